@@ -1,0 +1,1 @@
+"""Sources and sinks, found by URL scheme through the `streambal.connectors` entry points."""

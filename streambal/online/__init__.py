@@ -1,0 +1,1 @@
+"""Online balancing: kernels, policies and arms."""

@@ -1,0 +1,85 @@
+"""The tuned loop for the default case: dense rows, the `walk` policy, two equal arms.
+
+It gives bit for bit what the general loop gives, and hands back anything rare: a zero or out-of-band
+row, a new largest norm, a step near the envelope.
+"""
+
+import math
+
+from streambal.jit import inline
+from streambal.online import layout as at
+from streambal.online import ledger, policies, rng, rows, simd
+from streambal.online.rows import Rows
+from streambal.online.simd import WIDTH, Lanes, Pointer
+from streambal.online.slab import STRIDE, VECTORS_AT
+
+_PREFETCH_AHEAD = 384
+
+Sums = tuple[Lanes, Lanes, Lanes]
+
+
+@inline
+def _step_lanes(front: Pointer, total: Pointer, j: int, sign: Lanes, item: Lanes, coming: Lanes, sums: Sums) -> Sums:
+    """Add this item, and in the same pass take the next one's ‖v‖² and ⟨g, v⟩, and ‖g‖∞."""
+    squares, alongs, peak = sums
+    simd.store(total, j, simd.load(total, j) + item)
+    moved = simd.store(front, j, simd.add_signed(simd.load(front, j), sign, item))
+    return squares + coming * coming, alongs + coming * moved, simd.larger(peak, simd.magnitude(moved))
+
+
+@inline
+def assign_while_plain(state: Pointer, book: Pointer, items: Rows, arms: Pointer, start: int, stop: int) -> int:
+    """Returns the index of the first row not assigned."""
+    front, stride = policies.vector_at(state, 0), int(book[STRIDE])
+    totals = simd.shift(book, int(book[VECTORS_AT]))
+    imbalance = simd.shift(totals, 2 * stride)
+    key, first_item = policies.key_of(state), int(state[at.ITEMS]) - start
+    nonzero, sum_squares, randomness = state[at.NONZERO], state[at.SUM_SQUARES], state[at.RANDOMNESS]
+    max_square, peak = state[at.MAX_SQUARE], book[ledger.PEAK]
+    safe = state[at.ENVELOPE] - 1.001 * math.sqrt(max_square)
+
+    # Until the backstop is used, the imbalance is exactly half the front's sum and needs no pass of its own.
+    front_now, mirrored = 0.0, True
+    for j in range(stride):
+        front_now = max(front_now, abs(front[j]))
+        mirrored &= front[j] == 2.0 * imbalance[j]
+
+    row = rows.row_at(items, start)
+    whole, rest = row[1] & -WIDTH, row[1] & (WIDTH - 1)
+    square, along = rows.square(row), rows.dot(row, front)
+    i, seconds = start, 0
+    while i < stop and at.SMALLEST_SQUARE <= square <= max_square:
+        bits = rng.draw(rng.draw(key, first_item + i), 0)
+        precision = policies.precision_of(nonzero, sum_squares, randomness)
+        sign = policies.walk_sign(square, along, precision, bits)
+        if front_now > safe and rows.peak_after(row, sign, front) > state[at.ENVELOPE]:
+            break
+        nonzero += 1.0
+        sum_squares += square
+        arms[i] = arm = int(sign < 0.0)
+        seconds += arm
+        i += 1
+
+        coming = rows.row_at(items, min(i, stop - 1))
+        step, total = simd.splat(sign), simd.shift(totals, arm * stride)
+        sums = simd.splat(0.0), simd.splat(0.0), simd.splat(0.0)
+        j = 0
+        while j < whole:
+            simd.prefetch(coming[0], j + _PREFETCH_AHEAD)
+            sums = _step_lanes(front, total, j, step, simd.load(row[0], j), simd.load(coming[0], j), sums)
+            j += WIDTH
+        if rest:
+            last, next_last = simd.load_first(row[0], j, rest), simd.load_first(coming[0], j, rest)
+            sums = _step_lanes(front, total, j, step, last, next_last, sums)
+        square, along, front_now = simd.total(sums[0]), simd.total(sums[1]), simd.largest(sums[2])
+        peak = max(peak, 0.5 * front_now if mirrored else rows.add(row, 0.5 * sign, imbalance))
+        row = coming
+
+    if mirrored:
+        for j in range(stride):
+            imbalance[j] = 0.5 * front[j]
+    state[at.ITEMS], state[at.NONZERO], state[at.SUM_SQUARES] = first_item + i, nonzero, sum_squares
+    book[ledger.PEAK] = peak
+    book[ledger.SHARES + 2] += i - start - seconds
+    book[ledger.SHARES + 3] += seconds
+    return i
