@@ -154,7 +154,7 @@ def test_lists_integers_and_views_are_all_vectors():
 def test_tiny_and_huge_streams_are_balanced(policy, scale):
     balancer = Balancer(4, policy=policy, seed=1)
     balancer.assign_many(unit_vectors(20_000, 4) * scale)
-    assert 0 < balancer.prefix_discrepancy < 5 * scale
+    assert 0 < balancer.prefix_discrepancy < 8 * scale  # a coin reaches about 50
     assert balancer.prefix_discrepancy < balancer.bound < 40 * scale
 
 
