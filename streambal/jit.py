@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -47,3 +48,18 @@ def _cached(function: F, fastmath: Any) -> F:
 def _digest(folder: Path) -> int:
     sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
     return zlib.crc32(b"".join(text for text in sources if b"streambal.jit" in text or b"numba." in text))
+
+
+def on_first_compile(notify: Callable[[], None]) -> None:
+    """Call `notify` once, if some kernel turns out not to be in the cache."""
+    pending = [notify]
+
+    class Listener(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: Any) -> None:
+            if pending:
+                pending.pop()()
+
+        def on_end(self, _: Any) -> None:
+            """Only the start matters."""
+
+    event.register("numba:compile", Listener())

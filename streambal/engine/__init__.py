@@ -1,0 +1,1 @@
+"""The loop that takes records from a source, through the balancer, to a sink."""

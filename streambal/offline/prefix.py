@@ -100,6 +100,13 @@ def prefix_spencer(
     return measured(matrix, rounds.finish(_FINISHING_WIDTH), "partial coloring", fallback=not finished)
 
 
+def color_from(rows: Floats, carried: Floats, share: float, seed: int) -> Floats:
+    """`prefix_spencer` for a block of a stream, which starts from a carried signed sum."""
+    rounds = Rounds(rows, np.full(len(rows), 2 * share - 1), carried, PRACTICAL, generator(seed))
+    rounds.run_both_phases()
+    return rounds.finish(_FINISHING_WIDTH)
+
+
 class Rounds:
     """A partial coloring in progress, whose prefixes are carried + cumsum((point − start) · rows)."""
 

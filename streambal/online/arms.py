@@ -80,6 +80,13 @@ class ArmTree:
         """Every node, each before its children."""
         return reversed(list(enumerate(self.splits)))
 
+    def arms_under(self) -> dict[int, list[int]]:
+        """The arms below each node and leaf."""
+        under = {~arm: [arm] for arm in range(len(self._shares))}
+        for node, split in enumerate(self.splits):
+            under[node] = under[split.left] + under[split.right]
+        return under
+
     def worst_arm_error(self, walk_bound: float, rounding_bound: float) -> float:
         """Bound an arm's imbalance, given bounds on each walk's signed sum and on rounding the shares."""
         errors = {self.root: 0.0}

@@ -213,8 +213,20 @@ class Balancer:
             arms[members] = chosen
         self._ledger.record(items, arms)
 
+    # The engine uses the methods below. They are kept out of the public surface.
+
+    def _assign_finite(self, items: Floats) -> Ints:
+        """`assign_many` for rows that are already checked, with no lock and no warning."""
+        arms = np.empty(len(items), dtype=np.int64)
+        done = self._walk.assign(items, self._ledger, arms)
+        if done < len(arms):
+            self._assign_by_band(items[done:], arms[done:])
+        return arms
+
     def _widen(self, dim: int) -> None:
         """Add dimensions, in which every earlier vector was zero."""
+        if dim == self._dim:
+            return
         for walk in self._walks.values():
             walk.widen(dim)
         self._ledger.widen(dim)

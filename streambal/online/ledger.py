@@ -74,13 +74,16 @@ class Ledger:
     def widen(self, dim: int) -> None:
         self.slab = self.slab.widened(dim)
 
+    def start_from(self, imbalance: Floats) -> None:
+        kept = 1 if self.arms == 2 else len(imbalance)
+        self.slab.vectors[self.arms :][:kept] = imbalance[:kept]
+
     def reshared(self, shares: Floats) -> "Ledger":
         """A ledger that carries on with new shares, and perhaps more arms."""
         successor = Ledger(self.totals.shape[1], shares)
         successor.counts[: self.arms] = self.counts
         successor.totals[: self.arms] = self.totals
-        kept = 1 if successor.arms == 2 else self.arms
-        successor.slab.vectors[successor.arms :][:kept] = self.imbalance[:kept]
+        successor.start_from(self.imbalance)
         successor.slab.scalars[PEAK] = self.peak
         return successor
 

@@ -1,0 +1,3 @@
+from streambal.cli import main
+
+main()

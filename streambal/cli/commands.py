@@ -1,0 +1,149 @@
+"""The commands and their flags."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from streambal.cli import options
+from streambal.cli.options import SectionedCommand, setting_options
+from streambal.cli.session import announce_compiling, reporting_errors
+from streambal.config import Settings, load_settings
+from streambal.errors import ConfigError
+
+_DESIGN = {"Arms": options.ARMS, "Features": options.FEATURES}
+_RECORDED_RUN = _DESIGN | {"Reading the run": f"arm_column event block block_method block_size {options.READING}"}
+
+
+@click.command(cls=SectionedCommand)
+@click.argument("input", required=False)
+@setting_options(
+    {
+        "Arms": options.ARMS,
+        "Output": options.WRITING,
+        "Features": options.FEATURES,
+        "Reading files": options.READING,
+        "Resuming": options.STATE,
+        "Watching": options.WATCHING,
+        "Blocks": options.BLOCKS,
+        "Jobs and changes": options.EVENTS,
+        "Kafka": options.KAFKA,
+    }
+)
+def run(config: str | None, **flags: Any) -> None:
+    """Give each record of a file, a pipe or a Kafka topic an arm.
+
+    INPUT is a file (CSV, TSV, JSON Lines, JSON, Parquet, .npy, .xlsx, or gzipped text), - for standard
+    input, or kafka://HOST:PORT/TOPIC. Each record goes out unchanged and in order, with its arm added.
+
+    \b
+      streambal run users.csv --columns age,country --arms control=9,treatment=1 -o assigned.csv
+      streambal run jobs.jsonl --columns cpu,memory --preset load --arms 8
+    """
+    with reporting_errors():
+        settings = load_settings(flags, config)
+        if settings.input is None:
+            raise ConfigError("name the INPUT: a file, - for standard input, or kafka://HOST:PORT/TOPIC")
+        from streambal.cli.running import run_to_end
+
+        announce_compiling()
+        run_to_end(settings)
+
+
+@click.command(cls=SectionedCommand)
+@setting_options(
+    {
+        "Server": "port host state change_arms output",
+        **_DESIGN,
+        "Jobs and changes": "capacity expire_after catch_up",
+        "Shadow blocks": options.BLOCKS,
+    }
+)
+def serve(config: str | None, **flags: Any) -> None:
+    """Answer over HTTP: POST /v1/assign {"id": …, "features": {…}}.
+
+    The API is described at /docs, metrics are at /metrics, and / is a live page. --output keeps the
+    assignments as JSON Lines, for `analyze`. SIGHUP reloads the arms from --config.
+
+    \b
+      streambal serve --columns age,country --arms control=1,treatment=1 --state ab-state
+    """
+    with reporting_errors():
+        settings = load_settings(flags, config)
+        from streambal.engine.connectors import connector_function
+
+        announce_compiling()
+        connector_function("http", "serve")(settings, lambda: load_settings(flags, config))
+
+
+@click.command(cls=SectionedCommand)
+@click.argument("input", required=False)
+@setting_options({"The run": "state output", "Kafka": options.KAFKA})
+def verify(config: str | None, **flags: Any) -> None:
+    """Replay a run from its state, and confirm every recorded arm.
+
+    The state says where the input and the output are; give them only if they have moved. For Kafka, give
+    the input's URL and --group. It exits with 1 at the first arm that differs.
+    """
+    with reporting_errors():
+        settings = load_settings(flags, config)
+        from streambal.engine import verify as replaying
+        from streambal.engine.connectors import connector_function, scheme_of
+
+        announce_compiling()
+        recordings = connector_function(scheme_of(settings.input), "open_replay")(settings)
+        click.echo(f"Confirmed {sum(map(replaying.verify, recordings)):,} arms.")
+
+
+def _recorded_settings(path: str, config: str | None, flags: dict[str, Any]) -> Settings:
+    from streambal.engine.fields import read_manifest
+
+    return load_settings(flags, config, read_manifest(path))
+
+
+@click.command(cls=SectionedCommand)
+@click.argument("assignments")
+@click.option("--outcome", required=True, metavar="COLUMN", help="The column to compare between arms.")
+@click.option("--outcomes", metavar="FILE", help="A file that has the outcome, joined by --id.")
+@click.option("--control", metavar="ARM", help="The arm that others are compared with. [default: control, or the first]")
+@click.option("--level", default=0.95, show_default=True, help="Coverage of the intervals.")
+@click.option("--replays", default=999, show_default=True, help="Replays of the design in the randomisation test.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
+@setting_options(_RECORDED_RUN)
+def analyze(
+    assignments: str, outcome: str, outcomes: str | None, control: str | None, level: float, replays: int, as_json: bool, config: str | None, **flags: Any
+) -> None:
+    """Estimate each arm's effect, using the balance that the design gained.
+
+    ASSIGNMENTS is a run's output. Its design is read from the manifest beside it; without one, give the
+    run's own --columns, --arms and --policy. --seed here seeds only the randomisation test.
+    """
+    with reporting_errors():
+        settings = _recorded_settings(assignments, config, flags)
+        from streambal.analysis.effects import analyze_with
+
+        announce_compiling()
+        result = analyze_with(settings, assignments, outcome, outcomes, control, level, replays)
+        click.echo(json.dumps(result.as_json(), indent=1) if as_json else str(result))
+
+
+@click.command(cls=SectionedCommand)
+@click.argument("assignments")
+@click.option("--output", "-o", "page", default="report.html", show_default=True, metavar="FILE", help="The page to write.")
+@click.option("--compare", is_flag=True, help="Also run every policy on these records. The file then needs no arms.")
+@setting_options(_RECORDED_RUN)
+def report(assignments: str, page: str, compare: bool, config: str | None, **flags: Any) -> None:
+    """Write one self-contained HTML page on a run's balance.
+
+    ASSIGNMENTS is a run's output. Its design is read from the manifest beside it, or from the flags.
+    """
+    with reporting_errors():
+        settings = _recorded_settings(assignments, config, flags)
+        if Path(page).exists() and Path(page).samefile(assignments):
+            raise ConfigError(f"output: {page} is the input, which would be overwritten")
+        from streambal.monitor.report import render_report
+
+        announce_compiling()
+        Path(page).write_text(render_report(assignments, settings, compare=compare), encoding="utf-8")
+        click.echo(f"Wrote {page}.", err=True)

@@ -1,0 +1,55 @@
+"""The summary that closes a run."""
+
+import numpy as np
+
+from streambal.arrays import Floats
+from streambal.config import Settings
+from streambal.engine.status import Status
+from streambal.text import figure, text_table
+
+_MOST_ROWS, _MOST_MEANS = 40, 4
+_NOTABLE = {
+    "repeats": "repeated ids",
+    "rejected": "rejected",
+    "completed": "completions",
+    "ignored_completions": "ignored completions",
+    "expired": "expired jobs",
+}
+
+
+def summary(status: Status, settings: Settings) -> str:
+    balance, counters = status.balance, status.counters
+    notable = "".join(f"; {label}: {counters[name]:,}" for name, label in _NOTABLE.items() if counters[name])
+    method = f"{settings.block_method} on held blocks" if settings.block == "hold" else settings.rule
+    lines = [f"Assigned {counters['assigned']:,} items by {method}{notable}.", ""]
+    total = max(1.0, balance.counts.sum())
+    by_arm = [
+        [name, f"{count:,.0f}", f"{count / total:.1%}", f"{share:.1%}"]
+        for name, count, share in zip(balance.arms, balance.counts, balance.shares, strict=True)
+    ]
+    lines += [text_table(["arm", "items", "share", "target"], by_arm, _MOST_ROWS), ""]
+
+    is_experiment = settings.preset == "experiment" and len(balance.arms) <= _MOST_MEANS
+    means = _means(balance.features, balance.totals, balance.counts) if is_experiment else np.zeros((0, len(balance.features)))
+    worst = np.abs(balance.imbalance).max(axis=0)
+    by_feature = [[name, *map(figure, [*means[:, j], worst[j], balance.coin_imbalance[j]])] for j, name in enumerate(balance.features)]
+    header = ["column", *(f"mean in {name}" for name in balance.arms[: len(means)]), "imbalance", "with a coin"]
+    lines += [text_table(header, by_feature, _MOST_ROWS), ""]
+    lines.append("Imbalance is how far the worst arm's total is from its share, in the column's own units.")
+
+    bound = "" if balance.bound is None else f"; proved bound {figure(balance.bound)}"
+    lines.append(f"Prefix discrepancy {figure(balance.prefix_discrepancy)}; with a coin {figure(balance.coin_prefix_discrepancy)}{bound}.")
+    if shadow := status.shadow:
+        lines.append(
+            f"Shadow blocks: {shadow['refined']:,.0f} refined, {shadow['skipped']:,.0f} skipped; "
+            f"refined prefix discrepancy {figure(shadow['prefix_discrepancy'])}."
+        )
+    return "\n".join(lines)
+
+
+def _means(features: list[str], totals: Floats, counts: Floats) -> Floats:
+    """Over the items that have a value."""
+    index = {name: j for j, name in enumerate(features)}
+    present = [counts - (totals[:, index[f"{name}=(missing)"]] if f"{name}=(missing)" in index else 0) for name in features]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return totals / np.array(present).T

@@ -1,0 +1,71 @@
+"""The event loop: one lane for each partition that the source grants."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+
+from streambal.engine.lane import Lane
+from streambal.engine.protocols import Arrived, Granted, Source, Span
+from streambal.engine.status import Status
+
+_IDLE_POLL, _BUSY_POLL = 0.1, 0.01
+
+
+class Engine:
+    def __init__(self, source: Source, clock: Callable[[], float] = time.monotonic) -> None:
+        self._source, self._clock = source, clock
+        self._lanes: dict[int, Lane] = {}
+        self.stopping = threading.Event()
+
+    def statuses(self) -> list[Status]:
+        """Safe to call from any thread."""
+        lag = self._source.lag()
+        found = [lane.status() for _, lane in sorted(self._lanes.copy().items())]
+        for status in found:
+            status.lag = lag.get(status.partition)
+        return found
+
+    def run(self, on_step: Callable[[], None] = lambda: None) -> list[Status]:
+        """Until the source ends or `stopping` is set; then drain, and return the final statuses."""
+        with closing(self._source), ExitStack() as cleanup:
+            cleanup.callback(lambda: [lane.close() for lane in self._lanes.values()])
+            while not self._source.finished:
+                if self.stopping.is_set():
+                    self._source.stop()
+                self.step()
+                on_step()
+            for number, lane in list(self._lanes.items()):
+                with self._recovering(number):
+                    lane.drain()
+            if self._source.failure:
+                raise self._source.failure
+            return self.statuses()
+
+    def step(self) -> None:
+        busy = any(lane.has_work_pending for lane in self._lanes.values())
+        for event in self._source.poll(_BUSY_POLL if busy else _IDLE_POLL):
+            if isinstance(event, Granted):
+                with self._recovering(event.partition.number):
+                    self._lanes[event.partition.number] = Lane(self._source.settings, event.partition, self._clock)
+            elif not isinstance(event, Arrived):
+                self._drop(event.number)
+            elif event.number in self._lanes:
+                with self._recovering(event.number):
+                    self._lanes[event.number].feed(Span(event.batch, 0, len(event.batch)))
+        for number, lane in list(self._lanes.items()):
+            with self._recovering(number):
+                lane.tick(live=self._source.is_live)
+
+    def _drop(self, number: int) -> None:
+        if lane := self._lanes.pop(number, None):
+            lane.close()
+
+    @contextmanager
+    def _recovering(self, number: int) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if not self._source.recover(number, error):
+                raise
+            self._drop(number)

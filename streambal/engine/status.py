@@ -1,0 +1,69 @@
+"""A snapshot of one partition, for summaries, metrics and the live page."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from streambal.arrays import Floats
+
+
+@dataclass
+class Balance:
+    """Arrays are arms × features. `scaled` and the discrepancies are in the units of the encoded vectors."""
+
+    arms: list[str]
+    features: list[str]
+    shares: Floats
+    counts: Floats
+    totals: Floats
+    imbalance: Floats
+    scaled: Floats
+    coin_imbalance: Floats  # by feature: what random assignment leaves on an arm
+    prefix_discrepancy: float
+    coin_discrepancy: float
+    coin_prefix_discrepancy: float
+    phase: int
+    bound: float | None = None
+    backstop: int = 0
+    loads: Floats | None = None  # what is running now, where arms are workers
+
+    @property
+    def discrepancy(self) -> float:
+        return float(abs(self.scaled).max(initial=0.0))
+
+
+@dataclass
+class Status:
+    partition: int
+    balance: Balance
+    counters: dict[str, int]
+    held: int = 0
+    last_record_time: float = 0.0
+    latency_buckets: list[int] = field(default_factory=list)
+    latency_sum: float = 0.0
+    shadow: dict[str, float] | None = None
+    lag: int | None = None
+
+    def as_json(self, most_features: int | None = None) -> dict[str, Any]:
+        balance = self.balance
+
+        def by_feature(values: Floats) -> dict[str, float]:
+            return dict(zip(balance.features[:most_features], values.tolist(), strict=False))
+
+        arms = {
+            name: {
+                "share": float(balance.shares[k]),
+                "count": int(balance.counts[k]),
+                "totals": by_feature(balance.totals[k]),
+                "imbalance": by_feature(balance.imbalance[k]),
+            }
+            | ({} if balance.loads is None else {"load": by_feature(balance.loads[k])})
+            for k, name in enumerate(balance.arms)
+        }
+        return self.counters | {
+            "phase": balance.phase,
+            "discrepancy": balance.discrepancy,
+            "prefix_discrepancy": balance.prefix_discrepancy,
+            "bound": balance.bound,
+            "random_prefix_discrepancy": balance.coin_prefix_discrepancy,
+            "arms": arms,
+        }

@@ -1,0 +1,162 @@
+"""Greedy placement on workers whose loads rise with jobs and fall with completions."""
+
+import math
+
+import numpy as np
+
+from streambal import codec
+from streambal.arrays import Flags, Floats, Ints
+from streambal.jit import kernel
+from streambal.online import rng
+
+# Tables, each workers × resources. COIN is the load that random placement would have left, CREDIT is
+# warm-up load that a worker is taken to have, and WORK is all that it was ever given.
+LOAD, COIN, CREDIT, WORK, SHARE = range(5)
+# Rows about each resource. UNIT is its stated scale, or 0 for its running RMS; SCALE is the factor in use.
+WEIGHT, UNIT, SQUARES, SCALE = range(4)
+ITEMS, PEAK, COIN_PEAK = range(3)
+
+# The potential is Σ I² + OVERLOAD · Σ max(I, 0)³ over imbalances I. With completions it is the overloaded
+# worker that sets the gap, so overload has to cost more than idleness.
+_OVERLOAD = 0.5
+
+
+class Pool:
+    """Resource 0 counts jobs. It has no weight, and breaks ties, so that jobs without demand spread out."""
+
+    def __init__(self, key: int) -> None:
+        self._key = np.uint64(key)
+        self.tables = np.zeros((5, 0, 0))
+        self.resources = np.zeros((4, 0))
+        self.scalars = np.zeros(3)
+
+    def place(self, demands: Floats, allowed: Flags, forced: int = -1) -> Ints:
+        """Each job's worker, and the coin's. Stops before the first job that no allowed worker can take."""
+        chosen = np.empty((len(demands), 2), dtype=np.int64)
+        done = _place(self.tables, self.resources, self.scalars, self._key, demands, allowed, forced, chosen)
+        return chosen[:done]
+
+    def release(self, demand: Floats, worker: int, coin_worker: int) -> None:
+        """A worker of −1 has left since the job was placed."""
+        _release(self.tables, self.resources, self.scalars, demand, worker, coin_worker)
+
+    def arrange(self, previous: list[int], capacities: Floats, changed: Flags) -> None:
+        """Set the workers. `previous` gives each one's old index or −1, and `capacities` includes its weight.
+
+        A changed worker is credited so that it starts level with the others: it then gets its share of
+        new jobs, rather than all of them or none.
+        """
+        old, origin = self.tables, np.array(previous)
+        self.tables = np.zeros((5, *capacities.shape))
+        self.tables[:, origin >= 0, : old.shape[2]] = old[:, origin[origin >= 0]]
+        totals = capacities.sum(axis=0)
+        shares = self.tables[SHARE] = capacities / np.where(totals > 0, totals, 1.0)
+        seen = (self.tables[LOAD] + self.tables[CREDIT]) * (shares > 0)
+        steady = shares[~changed].sum(axis=0)
+        level = np.where(steady > 0, seen[~changed].sum(axis=0) / np.where(steady > 0, steady, 1.0), seen.sum(axis=0))
+        self.tables[CREDIT, changed] = ((level * shares - self.tables[LOAD]) * (shares > 0))[changed]
+
+    def describe_resources(self, weights: Floats, units: Floats) -> None:
+        self.resources = np.pad(self.resources, ((0, 0), (0, len(weights) - self.resources.shape[1])))
+        self.resources[WEIGHT], self.resources[UNIT] = weights, units
+
+    def imbalance(self, table: int = LOAD) -> Floats:
+        """In the user's units, among the workers that have a share of each resource."""
+        shares = self.tables[SHARE]
+        loads = self.tables[table] * (shares > 0)
+        result: Floats = loads - shares * loads.sum(axis=0)
+        return result
+
+    def save(self) -> codec.Tree:
+        return {"tables": self.tables, "resources": self.resources, "scalars": self.scalars}
+
+    def restore(self, saved: codec.Tree) -> None:
+        for name in ("tables", "resources", "scalars"):
+            codec.fill(getattr(self, name), saved[name])
+
+
+@kernel
+def _note_peaks(tables: Floats, resources: Floats, scalars: Floats) -> None:
+    _, workers, dim = tables.shape
+    for table, peak in ((LOAD, PEAK), (COIN, COIN_PEAK)):
+        for j in range(1, dim):
+            total = gap = 0.0
+            for k in range(workers):
+                total += tables[table, k, j] * (tables[SHARE, k, j] > 0.0)
+            for k in range(workers):
+                if tables[SHARE, k, j] > 0.0:
+                    gap = max(gap, abs(tables[table, k, j] - tables[SHARE, k, j] * total))
+            scalars[peak] = max(scalars[peak], gap * resources[SCALE, j])
+
+
+@kernel
+def _place(
+    tables: Floats, resources: Floats, scalars: Floats, key: rng.Bits, demands: Floats, allowed: Flags, forced: int, chosen: Ints
+) -> int:
+    _, workers, dim = tables.shape
+    shares, totals = tables[SHARE], np.empty(dim)
+    costs, able = np.empty(workers), np.empty(workers, dtype=np.bool_)
+    for i in range(len(demands)):
+        demand, item = demands[i], rng.draw(key, int(scalars[ITEMS]))
+        able_share = 0.0
+        for k in range(workers):
+            able[k] = allowed[k]
+            for j in range(dim):
+                able[k] &= demand[j] == 0.0 or shares[k, j] > 0.0
+            able_share += able[k] * shares[k, 0]
+        if able_share == 0.0 and forced < 0:
+            return i
+
+        scalars[ITEMS] += 1.0
+        costs[:] = 0.0
+        for j in range(dim):
+            resources[SQUARES, j] += demand[j] ** 2
+            unit = resources[UNIT, j] or math.sqrt(resources[SQUARES, j] / scalars[ITEMS])
+            resources[SCALE, j] = scale = resources[WEIGHT, j] / unit if unit > 0.0 else 0.0
+            totals[j] = demand[j]
+            for k in range(workers):
+                totals[j] += (tables[LOAD, k, j] + tables[CREDIT, k, j]) * (shares[k, j] > 0.0)
+            step = demand[j] * scale
+            for k in range(workers):
+                before = (tables[LOAD, k, j] + tables[CREDIT, k, j] - shares[k, j] * totals[j]) * scale
+                costs[k] += step * (2.0 * before + step) + _OVERLOAD * (max(before + step, 0.0) ** 3 - max(before, 0.0) ** 3)
+
+        best, coin, least = forced, forced, (math.inf, 0.0, 0.0)
+        ticket = rng.uniform(item) * able_share
+        for k in range(workers if forced < 0 else 0):
+            if able[k]:
+                coin = k if ticket >= 0.0 else coin
+                ticket -= shares[k, 0]
+                if best < 0 or costs[k] <= least[0]:
+                    surplus = tables[LOAD, k, 0] + tables[CREDIT, k, 0] - shares[k, 0] * totals[0]
+                    rank = (costs[k], surplus, rng.uniform(rng.draw(item, k)))
+                    if best < 0 or rank < least:
+                        best, least = k, rank
+        for j in range(dim):
+            tables[LOAD, best, j] += demand[j]
+            tables[WORK, best, j] += demand[j]
+            tables[COIN, coin, j] += demand[j]
+        chosen[i, 0], chosen[i, 1] = best, coin
+        _note_peaks(tables, resources, scalars)
+    return len(demands)
+
+
+@kernel
+def _release(tables: Floats, resources: Floats, scalars: Floats, demand: Floats, worker: int, coin_worker: int) -> None:
+    _, workers, _ = tables.shape
+    for j in range(len(demand) if worker >= 0 else 0):
+        # Credit stands in for jobs that were running when it was given, and drains as fast as they do.
+        total = 0.0
+        for k in range(workers):
+            total += tables[LOAD, k, j]
+        if demand[j] > 0.0:
+            for k in range(workers):
+                tables[CREDIT, k, j] *= max(0.0, 1.0 - demand[j] / total)
+    for table, k in ((LOAD, worker), (COIN, coin_worker)):
+        if k >= 0:
+            idle = tables[table, k, 0] <= 1.0  # the last job takes any rounding error with it
+            for j in range(len(demand)):
+                tables[table, k, j] = max(0.0, tables[table, k, j] - demand[j])
+            if idle:
+                tables[table, k] = 0.0
+    _note_peaks(tables, resources, scalars)
