@@ -75,7 +75,10 @@ def sampling():
     rows = []
     for count, dim in ((1024, 16), (1024, 64), (512, 256), (256, 256)):
         results = [offline.sample_spencer(plus_minus(count, dim, seed), seed=seed) for seed in SEEDS]
-        coin = mean(lambda block, seed: np.abs(plus_minus(1, len(block), seed + 99) @ block).max(), lambda seed, n=count, m=dim: plus_minus(n, m, seed))
+        coin = mean(
+            lambda block, seed: np.abs(plus_minus(1, len(block), seed + 99) @ block).max(),
+            lambda seed, n=count, m=dim: plus_minus(n, m, seed),
+        )
         bits = float(np.mean([result.entropy_bits for result in results])) / count
         final = float(np.mean([result.discrepancy for result in results])) / math.sqrt(dim)
         rows.append([f"{count} × {dim}", results[0].method, bits, final, coin])

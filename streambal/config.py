@@ -1,6 +1,7 @@
 """Settings, from a TOML file, the environment and flags. Each field's description is its flag's help."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -30,6 +31,17 @@ Format = Literal["csv", "tsv", "jsonl", "json", "parquet", "npy", "xlsx"]
 
 def _split_list(value: Any) -> Any:
     return [part.strip() for part in value.split(",") if part.strip()] if isinstance(value, str) else value
+
+
+def _split_columns(value: Any) -> Any:
+    """x0..15 stands for x0, x1, …, x15."""
+    if not isinstance(value, str):
+        return value
+    names = []
+    for name in _split_list(value):
+        span = re.fullmatch(r"(.*?)([0-9]{1,5})\.\.([0-9]{1,5})", name)
+        names += [f"{span[1]}{number}" for number in range(int(span[2]), int(span[3]) + 1)] if span else [name]
+    return names
 
 
 def _split_pairs(value: Any) -> Any:
@@ -73,7 +85,7 @@ class ArmChange(Strict):
     """A complete new set of arms. A weight of 0 drains an arm; a worker that is left out is removed."""
 
     arms: Arms
-    capacity: dict[Name, Amounts] = Field({}, description="Each worker's capacity for each resource.")
+    capacity: dict[Name, Amounts] = Field(default={}, description="Each worker's capacity for each resource.")
 
 
 class Phase(Strict):
@@ -84,35 +96,53 @@ class Phase(Strict):
 class Design(Strict):
     """Everything that decides the arms. It is stored with the state."""
 
-    columns: Names = Field([], max_length=limits.COLUMNS, description="Columns to balance, as a,b,c.")
-    arms: Arms = Field({"0": 1.0, "1": 1.0}, description="A count, or weights as control=9,treatment=1. [default: 2]")
-    preset: Literal["experiment", "load", "raw"] = Field("experiment", description="How columns become vectors.")
-    policy: Literal["walk", "stationary", "greedy", "triple", "random"] | None = Field(
-        None, description="The assignment rule. [default: walk; greedy for load]"
+    columns: Annotated[list[str], BeforeValidator(_split_columns)] = Field(
+        default=[], max_length=limits.COLUMNS, description="Columns to balance, as a,b,c or x0..15."
     )
-    seed: int | None = Field(None, ge=0, repr=False, description="Fixes the assignments; keep it secret.")
-    randomness: float = Field(1.0, ge=1e-3, le=1e6, description="Larger makes the walk less predictable, and looser.")
-    id: str | None = Field(None, description="Column of ids; an id seen before keeps its first arm.")
-    numeric: Names = Field([], description="Columns to read as numbers.")
-    boolean: Names = Field([], description="Columns to read as true or false.")
-    categorical: Names = Field([], description="Columns to read as categories.")
-    weights: Amounts = Field({}, description="How much each column counts, as age=2,site=0.5.")
-    max_levels: int = Field(64, ge=1, le=4096, description="Levels kept for a column; later ones are hashed.")
-    missing: Names = Field([], description="More words that mean a missing value.")
-    decimal: Literal[".", ","] | None = Field(None, description="The decimal mark, where numbers are ambiguous.")
-    phases: list[Phase] = Field([], description="Scheduled changes of weights.")
-    assigned: str | None = Field(None, description="Column with the arm of a unit that was assigned elsewhere.")
-    catch_up: bool = Field(False, description="Steer new units against the imbalance of those assigned elsewhere.")
-    event: str | None = Field(None, description="Column that says 'complete' or 'arms a=1,b=2' on control records.")
-    eligible: str | None = Field(None, description="Column listing the workers that may take a job.")
-    time: str | None = Field(None, description="Column with each record's time, for --expire-after.")
-    capacity: Amounts = Field({}, description="Every worker's capacity, as cpu=64,memory=256.")
-    worker_capacity: dict[Name, Amounts] = Field({}, description="Capacities of particular workers.")
-    expire_after: float | None = Field(None, gt=0, description="Seconds after which an unfinished job is released.")
-    block: Literal["hold", "shadow"] | None = Field(None, description="Color blocks before, or beside, the output.")
-    block_method: Literal["refine", "prefix", "sample"] = Field("refine", description="How a block is colored.")
-    block_size: int = Field(1024, ge=1, le=limits.BLOCK_SIZE, description="Records in a full block.")
-    block_effort: int = Field(1, ge=0, le=3, description="How hard refine searches, from 0 to 3.")
+    arms: Arms = Field(
+        default={"0": 1.0, "1": 1.0}, description="A count, or weights as control=9,treatment=1. [default: 2]"
+    )
+    preset: Literal["experiment", "load", "raw"] = Field(
+        default="experiment", description="How columns become vectors."
+    )
+    policy: Literal["walk", "stationary", "greedy", "triple", "random"] | None = Field(
+        default=None, description="The assignment rule. [default: walk; greedy for load]"
+    )
+    seed: int | None = Field(default=None, ge=0, repr=False, description="Fixes the assignments; keep it secret.")
+    randomness: float = Field(
+        default=1.0, ge=1e-3, le=1e6, description="Larger makes the walk less predictable, and looser."
+    )
+    id: str | None = Field(default=None, description="Column of ids; an id seen before keeps its first arm.")
+    numeric: Names = Field(default=[], description="Columns to read as numbers.")
+    boolean: Names = Field(default=[], description="Columns to read as true or false.")
+    categorical: Names = Field(default=[], description="Columns to read as categories.")
+    weights: Amounts = Field(default={}, description="How much each column counts, as age=2,site=0.5.")
+    max_levels: int = Field(default=64, ge=1, le=4096, description="Levels kept for a column; later ones are hashed.")
+    missing: Names = Field(default=[], description="More words that mean a missing value.")
+    decimal: Literal[".", ","] | None = Field(
+        default=None, description="The decimal mark, where numbers are ambiguous."
+    )
+    phases: list[Phase] = Field(default=[], description="Scheduled changes of weights.")
+    assigned: str | None = Field(default=None, description="Column with the arm of a unit that was assigned elsewhere.")
+    catch_up: bool = Field(
+        default=False, description="Steer new units against the imbalance of those assigned elsewhere."
+    )
+    event: str | None = Field(
+        default=None, description="Column that says 'complete' or 'arms a=1,b=2' on control records."
+    )
+    eligible: str | None = Field(default=None, description="Column listing the workers that may take a job.")
+    time: str | None = Field(default=None, description="Column with each record's time, for --expire-after.")
+    capacity: Amounts = Field(default={}, description="Every worker's capacity, as cpu=64,memory=256.")
+    worker_capacity: dict[Name, Amounts] = Field(default={}, description="Capacities of particular workers.")
+    expire_after: float | None = Field(
+        default=None, gt=0, description="Seconds after which an unfinished job is released."
+    )
+    block: Literal["hold", "shadow"] | None = Field(
+        default=None, description="Color blocks before, or beside, the output."
+    )
+    block_method: Literal["refine", "prefix", "sample"] = Field(default="refine", description="How a block is colored.")
+    block_size: int = Field(default=1024, ge=1, le=limits.BLOCK_SIZE, description="Records in a full block.")
+    block_effort: int = Field(default=1, ge=0, le=3, description="How hard refine searches, from 0 to 3.")
 
     @property
     def rule(self) -> str:
@@ -139,7 +169,9 @@ class Design(Strict):
         declared = [*self.numeric, *self.boolean, *self.categorical]
         if len(set(declared)) < len(declared):
             raise ValueError("a column is in more than one of numeric, boolean and categorical")
-        uses = {field: list(getattr(self, field)) for field in ("numeric", "boolean", "categorical", "weights", "capacity")}
+        uses = {
+            field: list(getattr(self, field)) for field in ("numeric", "boolean", "categorical", "weights", "capacity")
+        }
         uses["worker_capacity"] = [name for stated in self.worker_capacity.values() for name in stated]
         for field, names in uses.items():
             for name in names if self.columns else ():
@@ -161,54 +193,58 @@ class Design(Strict):
 class Settings(Design):
     """A design, and where and how to run it."""
 
-    input: str | None = Field(None, description="A file, - for standard input, or kafka://HOST:PORT/TOPIC.")
-    output: str | None = Field(None, description="A file or kafka://HOST:PORT/TOPIC. [default: standard output]")
-    arm_column: Name | None = Field(None, description="Name of the added field. [default: arm]")
+    input: str | None = Field(default=None, description="A file, - for standard input, or kafka://HOST:PORT/TOPIC.")
+    output: str | None = Field(
+        default=None, description="A file or kafka://HOST:PORT/TOPIC. [default: standard output]"
+    )
+    arm_column: Name | None = Field(default=None, description="Name of the added field. [default: arm]")
     on_error: Literal["stop", "reject"] | None = Field(
-        None, description="What a bad record does. [default: stop; reject on Kafka]"
+        default=None, description="What a bad record does. [default: stop; reject on Kafka]"
     )
-    rejects: str | None = Field(None, description="File or topic for bad records. [default: beside the output]")
-    follow: bool = Field(False, description="Keep reading as the file grows.")
-    output_format: Format | None = Field(None, description="The output's format, if its name does not say.")
+    rejects: str | None = Field(default=None, description="File or topic for bad records. [default: beside the output]")
+    follow: bool = Field(default=False, description="Keep reading as the file grows.")
+    output_format: Format | None = Field(default=None, description="The output's format, if its name does not say.")
 
-    format: Format | None = Field(None, description="The input's format, if its name does not say.")
-    encoding: str | None = Field(None, description="The input's text encoding, such as cp1252.")
-    delimiter: str | None = Field(None, description="The character between fields, or 'tab'.")
-    header: Names = Field([], description="Column names, for a file that has none.")
-    skip_lines: int | None = Field(None, ge=0, description="Lines above the header.")
-    sheet: str | None = Field(None, description="Which sheet of a workbook to read.")
+    format: Format | None = Field(default=None, description="The input's format, if its name does not say.")
+    encoding: str | None = Field(default=None, description="The input's text encoding, such as cp1252.")
+    delimiter: str | None = Field(default=None, description="The character between fields, or 'tab'.")
+    header: Names = Field(default=[], description="Column names, for a file that has none.")
+    skip_lines: int | None = Field(default=None, ge=0, description="Lines above the header.")
+    sheet: str | None = Field(default=None, description="Which sheet of a workbook to read.")
 
-    state: str | None = Field(None, description="Folder in which to keep state, so that a restart resumes.")
-    change_arms: bool = Field(False, description="Let a restart add or drop arms of an experiment.")
-    checkpoint_seconds: float | None = Field(None, ge=0, description="Time between commits. [default: 1; 0.1 on Kafka]")
-    checkpoint_records: int = Field(1_000_000, ge=1, description="Most records between commits.")
-    block_wait: float = Field(1.0, gt=0, description="Seconds that a live stream may take to fill a block.")
-    proposals: str | None = Field(None, description="JSON Lines file for the arms that shadow blocks propose.")
+    state: str | None = Field(default=None, description="Folder in which to keep state, so that a restart resumes.")
+    change_arms: bool = Field(default=False, description="Let a restart add or drop arms of an experiment.")
+    checkpoint_seconds: float | None = Field(
+        default=None, ge=0, description="Time between commits. [default: 1; 0.1 on Kafka]"
+    )
+    checkpoint_records: int = Field(default=1_000_000, ge=1, description="Most records between commits.")
+    block_wait: float = Field(default=1.0, gt=0, description="Seconds that a live stream may take to fill a block.")
+    proposals: str | None = Field(default=None, description="JSON Lines file for the arms that shadow blocks propose.")
 
-    metrics_port: int | None = Field(None, ge=0, le=65535, description="Serve /metrics and the live page here.")
-    metrics_host: str = Field("127.0.0.1", description="Address for the metrics port.")
-    quiet: bool = Field(False, description="No progress bar and no summary.")
+    metrics_port: int | None = Field(default=None, ge=0, le=65535, description="Serve /metrics and the live page here.")
+    metrics_host: str = Field(default="127.0.0.1", description="Address for the metrics port.")
+    quiet: bool = Field(default=False, description="No progress bar and no summary.")
 
-    host: str = Field("127.0.0.1", description="Address to bind; any but loopback needs STREAMBAL_TOKEN.")
-    port: int = Field(8000, ge=0, le=65535, description="Port to bind.")
-    token: SecretStr | None = Field(None, description="Bearer token that requests must carry.")
+    host: str = Field(default="127.0.0.1", description="Address to bind; any but loopback needs STREAMBAL_TOKEN.")
+    port: int = Field(default=8000, ge=0, le=65535, description="Port to bind.")
+    token: SecretStr | None = Field(default=None, description="Bearer token that requests must carry.")
 
-    group: str | None = Field(None, description="Kafka consumer group.")
-    instance_id: str | None = Field(None, description="A stable name for this member of the group.")
-    state_topic: str | None = Field(None, description="Compacted topic for state. [default: GROUP-TOPIC-state]")
-    kafka_timeout: float = Field(60.0, ge=1, description="Seconds to wait for the broker.")
+    group: str | None = Field(default=None, description="Kafka consumer group.")
+    instance_id: str | None = Field(default=None, description="A stable name for this member of the group.")
+    state_topic: str | None = Field(default=None, description="Compacted topic for state. [default: GROUP-TOPIC-state]")
+    kafka_timeout: float = Field(default=60.0, ge=1, description="Seconds to wait for the broker.")
     kafka_security: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = Field(
-        "PLAINTEXT", description="How to connect."
+        default="PLAINTEXT", description="How to connect."
     )
-    kafka_ca_file: str | None = Field(None, description="Certificates that vouch for the broker.")
-    kafka_cert_file: str | None = Field(None, description="This client's certificate.")
-    kafka_key_file: str | None = Field(None, description="This client's key.")
-    kafka_key_password: SecretStr | None = Field(None, description="Password of that key.")
+    kafka_ca_file: str | None = Field(default=None, description="Certificates that vouch for the broker.")
+    kafka_cert_file: str | None = Field(default=None, description="This client's certificate.")
+    kafka_key_file: str | None = Field(default=None, description="This client's key.")
+    kafka_key_password: SecretStr | None = Field(default=None, description="Password of that key.")
     kafka_sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = Field(
-        "PLAIN", description="How to log in."
+        default="PLAIN", description="How to log in."
     )
-    kafka_username: str | None = Field(None, description="SASL user; set STREAMBAL_KAFKA_PASSWORD too.")
-    kafka_password: SecretStr | None = Field(None, description="SASL password.")
+    kafka_username: str | None = Field(default=None, description="SASL user; set STREAMBAL_KAFKA_PASSWORD too.")
+    kafka_password: SecretStr | None = Field(default=None, description="SASL password.")
 
     def changed(self, **fields: Any) -> "Settings":
         return validated(Settings, self.model_dump(exclude_unset=True) | fields)

@@ -12,7 +12,17 @@ def figure(number: float | None) -> str:
 
 def text_table(header: Sequence[str], rows: Sequence[Sequence[str]], most: int | None = None) -> str:
     """The first column to the left and the others to the right. Control characters in users' text are escaped."""
-    cells = [[(cell if cell.isprintable() else repr(cell)[1:-1])[:48] for cell in row] for row in [header, *rows[:most]]]
+    cells = [
+        [(cell if cell.isprintable() else repr(cell)[1:-1])[:48] for cell in row] for row in [header, *rows[:most]]
+    ]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells]
     return "\n".join(lines + ([f"… and {len(rows) - most} more"] if most and len(rows) > most else []))
+
+
+def in_column_order(features: Sequence[str], columns: Sequence[str]) -> list[tuple[int, str]]:
+    """Features, which are numbered as they first appeared, grouped by column with their numbers."""
+    rank = {name: index for index, name in enumerate(columns)}
+    return sorted(
+        enumerate(features), key=lambda pair: (rank.get(pair[1], rank.get(pair[1].partition("=")[0], -1)), pair[1])
+    )

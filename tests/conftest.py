@@ -16,3 +16,11 @@ def real_data():
     if not folder:
         pytest.skip("STREAMBAL_TEST_DATA does not name the folder of real data")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def broker(tmp_path_factory):
+    from tests.broker import any_broker
+
+    with any_broker(tmp_path_factory.mktemp("broker")) as address:
+        yield address

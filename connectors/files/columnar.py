@@ -103,7 +103,11 @@ class NpyReader(ColumnarReader):
         super().__init__(source, checksummed=checksummed)
         matrix = self._mapped()
         self.rows = len(matrix)
-        self._dtype = np.dtype(np.float64) if matrix.itemsize > 8 else np.promote_types(matrix.dtype, "f4" if matrix.dtype.kind == "f" else "u1")
+        self._dtype = (
+            np.dtype(np.float64)
+            if matrix.itemsize > 8
+            else np.promote_types(matrix.dtype, "f4" if matrix.dtype.kind == "f" else "u1")
+        )
         self.names = [str(index) for index in range(min(matrix.shape[1], limits.COLUMNS + 1))]
 
     def _mapped(self) -> Any:

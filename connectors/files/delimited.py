@@ -26,7 +26,9 @@ _TOTALS = re.compile(rb'[\s",;|]*(grand |sub)?(totals?|sum|summe|gesamt):?"?\s*[
 
 
 class DelimitedReader(Reader):
-    def __init__(self, source: Input, chunks: Iterator[bytes], wanted: Sequence[str], settings: Settings, form: str) -> None:
+    def __init__(
+        self, source: Input, chunks: Iterator[bytes], wanted: Sequence[str], settings: Settings, form: str
+    ) -> None:
         self._source, self._settings, self.format = source, settings, form
         head, complete, table = b"", False, None
         while table is None:
@@ -87,7 +89,8 @@ class DelimitedBatch(TextBatch):
             problems[row] = Problem(
                 "a quote opens here and is never closed"
                 if marks == framing.UNCLOSED
-                else f"it has {marks + 1} fields where the header has {expected}, split at {reader.table.delimiter!r} (--delimiter)"
+                else f"it has {marks + 1} fields where the header has {expected}, split at "
+                f"{reader.table.delimiter!r} (--delimiter)"
             )
         if frames.is_last and _TOTALS.match(last := frames.raw(len(frames) - 1)) and self._is_unusual(last):
             problems[len(frames) - 1] = Problem("the last row looks like a row of totals, not an item")
@@ -109,7 +112,9 @@ class DelimitedBatch(TextBatch):
         return self._whole
 
     def record(self, row: int) -> Mapping[str, Any]:
-        return dict(zip(self._reader.names, dialect.split_fields(self.raw(row), self._reader.table.delimiter), strict=True))
+        return dict(
+            zip(self._reader.names, dialect.split_fields(self.raw(row), self._reader.table.delimiter), strict=True)
+        )
 
     def _parse(self, indices: list[int]) -> list[Any]:
         """These columns as text. A bad row gets a neighbour's values, which nothing reads."""
@@ -122,7 +127,7 @@ class DelimitedBatch(TextBatch):
             data = pa.py_buffer(frames.spliced(0, table[END], good, [b"\n"]))
         else:
             data = pa.py_buffer(frames.data)[int(table[START, 0]) : int(table[NEXT, -1])]
-        names, labels = [str(index) for index in range(len(self._reader.names))], [str(index) for index in indices]
+        names, labels = ([str(index) for index in range(len(self._reader.names))], [str(index) for index in indices])
         parsed = pyarrow.csv.read_csv(
             pa.BufferReader(data),
             pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),

@@ -73,7 +73,7 @@ def find_table(head: bytes, complete: bool, wanted: Sequence[str], settings: Set
         raise ConfigError(f"delimiter: {shown(stated)} must be one plain character, or 'tab'")
     skip = settings.skip_lines or 0
     start = sum(map(len, head.splitlines(keepends=True)[:skip])) if skip else 0
-    candidates = []
+    candidates: list[tuple[tuple[int, ...], Table]] = []
     for delimiter in stated or dict.fromkeys(usual + _DELIMITERS):
         most = 1 if settings.header or settings.skip_lines is not None else LINES_ABOVE_HEADER
         table = framing.frame(head, start, 1 + skip, delimiter, complete, most)[0]
@@ -81,7 +81,7 @@ def find_table(head: bytes, complete: bool, wanted: Sequence[str], settings: Set
             names = split_fields(head[first:last], delimiter)
             if settings.header:
                 header = delimiter.join(quoted(name, delimiter) for name in settings.header).encode()
-                rank = (len(names) == len(settings.header), 0, 0, 0)
+                rank: tuple[int, ...] = (len(names) == len(settings.header), 0, 0, 0)
                 candidates.append((rank, Table(delimiter, settings.header, header, first, line, skip)))
                 continue
             found = Header(names)
@@ -122,7 +122,11 @@ def decimal_mark(sample: dict[str, list[Any]], delimiter: str) -> str | None:
     proved = [
         mark
         for mark in ".,"
-        if any(values.readings(cell).keys() == {mark} for cell in cells if mark in cell or cell.count("," if mark == "." else ".") > 1)
+        if any(
+            values.readings(cell).keys() == {mark}
+            for cell in cells
+            if mark in cell or cell.count("," if mark == "." else ".") > 1
+        )
     ]
     if len(proved) == 1:
         return proved[0]
@@ -134,7 +138,11 @@ def refuse_stray_first_word(name: str, sample: dict[str, list[Any]], settings: S
     """A row of units, or a word in the first row, would make a column of numbers a column of categories."""
     blank = values.missing_words(settings.missing) | values.TRUTH_WORDS.keys()
     for column, cells in sample.items():
-        texts = [text for cell in cells if isinstance(cell, str | int | float) and (text := str(cell).strip()).casefold() not in blank]
+        texts = [
+            text
+            for cell in cells
+            if isinstance(cell, str | int | float) and (text := str(cell).strip()).casefold() not in blank
+        ]
         if len(texts) < 3 or values.readings(texts[0]) or column in (*settings.numeric, *settings.boolean):
             continue
         if sum(bool(values.readings(text)) for text in texts) >= 0.9 * (len(texts) - 1):

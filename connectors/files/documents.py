@@ -53,7 +53,9 @@ def json_items(name: str, chunks: Iterator[bytes]) -> Iterator[bytes]:
         if lines:
             yield "".join(lines).encode("utf-8", "surrogateescape")
         if failure and (not chunk or len(text) > limits.RECORD_BYTES):
-            raise InputError(f"{name}, item {items + 1}: it is not valid JSON within {limits.RECORD_BYTES >> 20} MiB: {failure}")
+            raise InputError(
+                f"{name}, item {items + 1}: it is not valid JSON within {limits.RECORD_BYTES >> 20} MiB: {failure}"
+            )
     if in_array and not closed:
         raise InputError(f"{name}: the array is cut short after item {items}")
 
@@ -64,7 +66,10 @@ def workbook_rows(source: Input, sheet: str | None, wanted: list[str]) -> Iterat
 
     try:
         with zipfile.ZipFile(source.file) as archive:
-            if any("sharedStrings" in part.filename and part.file_size > _LARGEST_STRING_TABLE for part in archive.infolist()):
+            if any(
+                "sharedStrings" in part.filename and part.file_size > _LARGEST_STRING_TABLE
+                for part in archive.infolist()
+            ):
                 raise InputError(f"{source.name} holds over {_LARGEST_STRING_TABLE >> 20} MiB of text; save it as CSV")
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions that values do not need
             book = openpyxl.load_workbook(source.file, read_only=True, data_only=True)
@@ -88,7 +93,9 @@ def workbook_rows(source: Input, sheet: str | None, wanted: list[str]) -> Iterat
 
 
 def _matches(page: Any, wanted: list[str]) -> int:
-    cells = Header([text for row in page.iter_rows(max_row=LINES_ABOVE_HEADER, values_only=True) for text in _texts(row)])
+    cells = Header(
+        [text for row in page.iter_rows(max_row=LINES_ABOVE_HEADER, values_only=True) for text in _texts(row)]
+    )
     return sum(name in cells for name in wanted)
 
 

@@ -46,10 +46,12 @@ class Frames:
         return {"offset": self.offset + end, "line": line, "crc": crc32c.crc32c(memoryview(self.data)[:end], self.crc)}
 
     def spliced(self, start: int, ends: Ints, codes: Ints, suffixes: Sequence[bytes]) -> Bytes:
-        """Records from `start`, each cut at its end and followed by the suffix that its code picks, or left out for −1."""
+        """Records from `start`, each cut at its end and given the suffix that its code picks, or left out for −1."""
         bounds = np.array([0, *itertools.accumulate(map(len, suffixes))])
         starts = self.table[START, start : start + len(codes)]
-        return _splice(np.frombuffer(self.data, np.uint8), starts, ends, codes, np.frombuffer(b"".join(suffixes), np.uint8), bounds)
+        return _splice(
+            np.frombuffer(self.data, np.uint8), starts, ends, codes, np.frombuffer(b"".join(suffixes), np.uint8), bounds
+        )
 
     def undecodable(self) -> list[int]:
         """Rows that are not UTF-8."""
@@ -66,15 +68,19 @@ def _is_utf8(data: Any) -> bool:
     return True
 
 
-def frame(data: bytes, start: int, line: int, delimiter: str | None, final: bool, most: int = _MOST_RECORDS) -> tuple[Ints, int, int, int]:
+def frame(
+    data: bytes, start: int, line: int, delimiter: str | None, final: bool, most: int = _MOST_RECORDS
+) -> tuple[Ints, int, int, int]:
     """The table of records from `start`; where it stopped; that line's number; how many records were blank.
 
     A delimiter of None means JSON Lines.
     """
     table = np.empty((6, min(most, len(data) - start + 1)), dtype=np.int64)
     marks = (delimiter * 2 if delimiter else "{[").encode()
-    count, *rest = _frame(np.frombuffer(data, np.uint8), start, line, marks[0], marks[1], bool(delimiter), final, table)
-    return np.ascontiguousarray(table[:, :count]), *rest
+    count, end, line, blanks = _frame(
+        np.frombuffer(data, np.uint8), start, line, marks[0], marks[1], bool(delimiter), final, table
+    )
+    return np.ascontiguousarray(table[:, :count]), end, line, blanks
 
 
 class Framer:
@@ -106,7 +112,9 @@ class Framer:
         return data[count:]
 
     def __iter__(self) -> Iterator[Frames]:
-        data, final, ahead = self._pending, False, None
+        # A finite input is read one chunk ahead, to know its last record for what it is.
+        ahead = None if self._is_live else next(self._chunks, b"")
+        data, final = self._pending, ahead == b""
         while True:
             while data:
                 start = int(self._last_byte == b"\r" and data[0] == _LF)  # a CRLF split between chunks
@@ -168,7 +176,7 @@ def _frame(
                 i += 1
             else:
                 quoted = not quoted and (end == start or data[end - 1] == mark)
-        elif byte == _LF or byte == _CR:
+        elif (byte == _LF) | (byte == _CR):
             i += byte == _CR and following == _LF
             breaks += end < size
             if quoted and end < size:
@@ -181,7 +189,7 @@ def _frame(
                 table[NEXT, count], table[NEXT_LINE, count] = min(i, size), line + breaks
                 count += 1
             start, line, marks, breaks = min(i, size), line + breaks, 0, 0
-        elif not quoted and (byte == mark or byte == other_mark):
+        elif not quoted and (byte == mark) | (byte == other_mark):
             marks += 1
     return count, start, line, blanks
 
@@ -196,7 +204,10 @@ def _splice(data: Bytes, starts: Ints, ends: Ints, codes: Ints, suffixes: Bytes,
     target = simd.address(result)
     for i in range(len(codes)):
         if codes[i] >= 0:
-            record, suffix = simd.shift(simd.address(data), starts[i]), simd.shift(simd.address(suffixes), bounds[codes[i]])
+            record, suffix = (
+                simd.shift(simd.address(data), starts[i]),
+                simd.shift(simd.address(suffixes), bounds[codes[i]]),
+            )
             target = simd.shift(target, simd.copy_bytes(target, record, ends[i] - starts[i]))
             target = simd.shift(target, simd.copy_bytes(target, suffix, bounds[codes[i] + 1] - bounds[codes[i]]))
     return result

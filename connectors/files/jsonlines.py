@@ -28,7 +28,9 @@ _ARROW_TYPES = {str: pa.string(), float: pa.float64(), int: pa.float64(), bool: 
 
 
 class JsonLinesReader(Reader):
-    def __init__(self, source: Input, chunks: Iterator[bytes], settings: Settings, form: str, counts: str = "line") -> None:
+    def __init__(
+        self, source: Input, chunks: Iterator[bytes], settings: Settings, form: str, counts: str = "line"
+    ) -> None:
         self._source, self._settings, self.format, self._counts = source, settings, form, counts
         head, chunks = peek(chunks, lambda start: b"\n" in start.lstrip() or len(start) > limits.RECORD_BYTES)
         self._framer = Framer(source.name, chunks, None, is_live=source.is_live)
@@ -43,24 +45,27 @@ class JsonLinesReader(Reader):
 
     def require(self, wanted: Sequence[str]) -> None:
         """A key may be missing from any record, so only a likely slip, or a key that never occurs, is refused."""
-        paths = paths_in(self._sample)
-        present, roles = Header(paths), (self._settings.event, self._settings.eligible, self._settings.assigned)
-        for name in wanted:
-            if self._sample and name not in present and name not in roles:
-                if self._sampled_all or misspelling(dict.fromkeys(paths), [name, *(w for w in wanted if w in present)]):
-                    try:
-                        present.index(name)
-                    except InputError as error:
-                        raise InputError(f"{self._source.name}: {error}") from None
+        paths, settings = paths_in(self._sample), self._settings
+        present, optional = Header(paths), (settings.event, settings.eligible, settings.assigned)
+        found = [name for name in wanted if name in present]
+        for name in wanted if self._sample else ():
+            is_absent = name not in found and name not in optional
+            if is_absent and (self._sampled_all or misspelling(dict.fromkeys(paths), [name, *found])):
+                raise InputError(f"{self._source.name}: {present.absence(name)}")
         undeclared = (name for name in self._settings.columns if name not in self._settings.categorical)
-        dialect.refuse_stray_first_word(self._source.name, {n: fields_of(self._sample, n) for n in undeclared}, self._settings)
+        dialect.refuse_stray_first_word(
+            self._source.name, {n: fields_of(self._sample, n) for n in undeclared}, self._settings
+        )
 
     def batches(self, wanted: Sequence[str], position: Position) -> Iterator[Batch]:
         if position:
             self._framer.skip_to(position["offset"], position["line"], position["crc"])
         # Only these may be read as floats; a large integer that is an id or a category must stay whole.
         features = set(self._settings.columns) - {self._settings.id, *self._settings.categorical}
-        return (JsonBatch(self._source.name, frames, self._counts, wanted, features, self.reserved) for frames in self._framer)
+        return (
+            JsonBatch(self._source.name, frames, self._counts, wanted, features, self.reserved)
+            for frames in self._framer
+        )
 
     def schema(self) -> Any:
         return table_of(self._sample, self._source.name).schema
@@ -78,7 +83,13 @@ class JsonBatch(TextBatch):
     """pyarrow reads a chunk of regular records. Anything irregular is read line by line, to the same values."""
 
     def __init__(
-        self, source: str, frames: Frames, counts: str, wanted: Sequence[str], features: set[str], reserved: Sequence[str]
+        self,
+        source: str,
+        frames: Frames,
+        counts: str,
+        wanted: Sequence[str],
+        features: set[str],
+        reserved: Sequence[str],
     ) -> None:
         super().__init__(source, frames, counts)
         self.braces, self.empty = framing.object_ends(np.frombuffer(frames.data, np.uint8), frames.table)
@@ -110,12 +121,19 @@ class JsonBatch(TextBatch):
 
     def _parse_regular(self, wanted: Sequence[str], features: set[str], reserved: Sequence[str]) -> dict[str, Any]:
         frames, table = self.frames, self.frames.table
-        if len(frames) < _WORTH_ARROW or self.braces.min() < 0 or table[MARKS].max() > limits.NESTING or frames.undecodable():
+        if (
+            len(frames) < _WORTH_ARROW
+            or self.braces.min() < 0
+            or table[MARKS].max() > limits.NESTING
+            or frames.undecodable()
+        ):
             return {}
         try:
             first = jsontext.parse_object(self.raw(0))
             kinds = {
-                name: pa.int64() if type(first[name]) is int and name not in features else _ARROW_TYPES[type(first[name])]
+                name: pa.int64()
+                if type(first[name]) in (int, float) and name not in features
+                else _ARROW_TYPES[type(first[name])]
                 for name in wanted
             }
             data = pa.py_buffer(frames.data)[int(table[START, 0]) : int(table[END, -1])]

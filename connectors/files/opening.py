@@ -23,7 +23,9 @@ def open_reader(source: Input, settings: Settings, wanted: Sequence[str]) -> Rea
     named = settings.format or dialect.format_by_name(source.path)
     binary = dialect.binary_format(source.name, head) or (named if named in ("parquet", "npy", "xlsx") else None)
     if binary and (source.is_live or source.is_gzipped):
-        raise ConfigError(f"{source.name}: {binary} must be a complete, uncompressed file; it cannot be piped or followed")
+        raise ConfigError(
+            f"{source.name}: {binary} must be a complete, uncompressed file; it cannot be piped or followed"
+        )
     # Readers are imported as needed, because a small run is mostly start-up.
     if binary in ("parquet", "npy"):
         from .columnar import NpyReader, ParquetReader
@@ -36,11 +38,16 @@ def open_reader(source: Input, settings: Settings, wanted: Sequence[str]) -> Rea
         chunks, named = workbook_rows(source, settings.sheet, list(wanted)), "xlsx"
         settings = settings.changed(delimiter=",")
     else:
-        head, chunks = peek(source.as_utf8(chunks, settings.encoding), lambda start: bool(start.strip()) or len(start) > limits.RECORD_BYTES)
+        head, chunks = peek(
+            source.as_utf8(chunks, settings.encoding),
+            lambda start: bool(start.strip()) or len(start) > limits.RECORD_BYTES,
+        )
         if b"\0\0" in head[:64]:
             raise InputError(f"{source.name} is not text, or is in an encoding that needs --encoding")
         head = head.lstrip()
-        if named in ("json", "jsonl") or (named is None and (head[:1] == b"{" or head[1:].lstrip()[:1] in b"{]" and head[:1] == b"[")):
+        if named in ("json", "jsonl") or (
+            named is None and (head[:1] == b"{" or (head[1:].lstrip()[:1] in b"{]" and head[:1] == b"["))
+        ):
             from .documents import json_items
             from .jsonlines import JsonLinesReader
 

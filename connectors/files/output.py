@@ -26,7 +26,9 @@ def is_regular(path: str | None) -> bool:
 class Output:
     """With `append`, earlier content stays and nothing is cut back. `header_size` bytes may be rewritten."""
 
-    def __init__(self, path: str | None, position: Position, *, durable: bool, append: bool = False, header_size: int = 0) -> None:
+    def __init__(
+        self, path: str | None, position: Position, *, durable: bool, append: bool = False, header_size: int = 0
+    ) -> None:
         self._header_size = header_size
         self.name = "standard output" if path in (None, "-") else str(path)
         self._zipped = self.name.lower().endswith(".gz")
@@ -34,7 +36,9 @@ class Output:
         self.is_new = position is None
         self.size = self._advised = 0
         if self._seekable and position is not None and (position["size"] is None or not os.path.exists(self.name)):
-            raise StateError(f"{self.name} does not hold the output that the state has written; restore it, or use a new state")
+            raise StateError(
+                f"{self.name} does not hold the output that the state has written; restore it, or use a new state"
+            )
         target = os.dup(sys.stdout.fileno()) if path in (None, "-") else self.name
         mode = ("w+b" if self.is_new else "r+b") if self._seekable else "ab" if append else "wb"
         self._file = open(target, mode, buffering=0)  # noqa: SIM115

@@ -17,7 +17,9 @@ class RejectingSink:
 
     def write(self, span: Span, outcome: Outcome) -> None:
         if self._rejects and outcome.problems:
-            self._rejects.write(b"".join(self._line(span, span.start + row, problem) for row, problem in outcome.problems.items()))
+            self._rejects.write(
+                b"".join(self._line(span, span.start + row, problem) for row, problem in outcome.problems.items())
+            )
         self._sink.write(span, outcome)
 
     @staticmethod
@@ -31,7 +33,10 @@ class RejectingSink:
         return jsontext.dumps(entry) + b"\n"
 
     def position(self) -> Position:
-        return {"output": self._sink.position(), "rejects": self._rejects.position() if self._rejects else self._earlier}
+        return {
+            "output": self._sink.position(),
+            "rejects": self._rejects.position() if self._rejects else self._earlier,
+        }
 
     def close(self) -> None:
         try:

@@ -27,7 +27,9 @@ from .whole import read_columns
 def open_replay(given: Settings) -> Iterator[Recording]:
     """The input and output are where the state says, unless they are given."""
     if not given.state or not FolderStore.exists(Path(given.state)):
-        raise ConfigError(f"state: {given.state} holds no state" if given.state else "state: name the run's --state folder")
+        raise ConfigError(
+            f"state: {given.state} holds no state" if given.state else "state: name the run's --state folder"
+        )
     with closing(FolderStore(Path(given.state))) as store:
         saved, journal = store.load(), list(store.tables.journal())
     if saved is None:
@@ -56,8 +58,12 @@ def _batches(settings: Settings, checkpoint: Checkpoint) -> Iterator[Batch]:
 def _recorded_arms(settings: Settings) -> Iterator[tuple[str, str]]:
     form = settings.output_format or dialect.format_by_name(settings.output)
     # A .npy output has the arm's index in its last column.
-    column = str(np.load(settings.output or "", mmap_mode="r").shape[1] - 1) if form == "npy" else settings.arm_column or "arm"
-    for batch, _ in read_columns(settings.output or "", Settings(format=form), [column]):
+    column = (
+        str(np.load(settings.output or "", mmap_mode="r").shape[1] - 1)
+        if form == "npy"
+        else settings.arm_column or "arm"
+    )
+    for batch, _ in read_columns(settings.output or "", Settings().changed(format=form), [column]):
         for row, value in enumerate(arrow.as_list(batch.column(column))):
             if row in batch.problems:
                 raise Mismatch(f"{batch.place(row)} cannot be read: {batch.problems[row].reason}")

@@ -30,7 +30,9 @@ def output_format(settings: Settings, reader: Reader | None) -> str:
     return form
 
 
-def open_sink(settings: Settings, fields: AddedFields, position: Position, reader: Reader | None = None, *, append: bool = False) -> Sink:
+def open_sink(
+    settings: Settings, fields: AddedFields, position: Position, reader: Reader | None = None, *, append: bool = False
+) -> Sink:
     """Without a reader, the records have no fixed columns."""
     form = output_format(settings, reader)
     sink: Sink
@@ -44,7 +46,11 @@ def open_sink(settings: Settings, fields: AddedFields, position: Position, reade
             sink = DelimitedSink(output, fields, reader, form, settings)
         else:
             sink = JsonSink(output, fields, form == "json")
-    if settings.output and is_regular(settings.output) and (position is None or not manifest_path(settings.output).exists()):
+    if (
+        settings.output
+        and is_regular(settings.output)
+        and (position is None or not manifest_path(settings.output).exists())
+    ):
         manifest_path(settings.output).write_text(manifest_text(settings, fields, form), encoding="utf-8")
     return sink
 
@@ -79,13 +85,17 @@ class DelimitedSink(_FileSink):
         if output.is_new:
             # Excel needs the mark to read UTF-8, so a file that came with one leaves with one.
             mark = codecs.BOM_UTF8 if getattr(reader, "had_mark", False) and is_regular(settings.output) else b""
-            header = table.header + self._lines([["", *fields.names]]) if table and self._verbatim else self._lines([[*self._names, *fields.names]])
+            header = (
+                table.header + self._lines([["", *fields.names]])
+                if table and self._verbatim
+                else self._lines([[*self._names, *fields.names]])
+            )
             output.write(mark + header)
 
     def _lines(self, rows: Any) -> bytes:
-        return "".join(self._delimiter.join(dialect.quoted(_text(cell), self._delimiter) for cell in row) + "\n" for row in rows).encode(
-            "utf-8", "backslashreplace"
-        )
+        return "".join(
+            self._delimiter.join(dialect.quoted(_text(cell), self._delimiter) for cell in row) + "\n" for row in rows
+        ).encode("utf-8", "backslashreplace")
 
     def write(self, span: Span, outcome: Outcome) -> None:
         if not self._verbatim:
@@ -93,12 +103,16 @@ class DelimitedSink(_FileSink):
             return
         frames = span.batch.frames  # type: ignore[attr-defined]
         suffixes = outcome.rendered(lambda answer: self._lines([["", *self._fields.values(answer)]]))
-        self._output.write(frames.spliced(span.start, frames.table[END, span.start : span.stop], outcome.codes, suffixes))
+        self._output.write(
+            frames.spliced(span.start, frames.table[END, span.start : span.stop], outcome.codes, suffixes)
+        )
 
     def _row(self, span: Span, row: int, answer: Assignment) -> list[Any]:
         record = span.batch.record(row)
         for name in record.keys() - self._names:
-            raise InputError(f"{span.batch.place(row)}: field {shown(name)} has no column in the output; write JSON Lines instead")
+            raise InputError(
+                f"{span.batch.place(row)}: field {shown(name)} has no column in the output; write JSON Lines instead"
+            )
         return [*map(record.get, self._names), *self._fields.values(answer)]
 
 
@@ -125,7 +139,9 @@ class JsonSink(_FileSink):
             data = batch.frames.spliced(span.start, batch.braces[rows], codes, suffixes)  # type: ignore[attr-defined]
         else:
             codes = enumerate(outcome.codes.tolist(), span.start)
-            data = b"".join(jsontext.with_members(batch.record(row), members[code]) + b"\n" for row, code in codes if code >= 0)
+            data = b"".join(
+                jsontext.with_members(batch.record(row), members[code]) + b"\n" for row, code in codes if code >= 0
+            )
         if self._as_array and len(data):
             data = (b",\n" if self._has_items else b"[\n") + bytes(data)[:-1].replace(b"\n", b",\n")
             self._has_items = True

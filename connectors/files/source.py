@@ -49,7 +49,9 @@ class FileSource:
         self._reader = reader = open_reader(source, settings, wanted_columns(settings))
         if not settings.columns:
             if settings.preset != "raw" and reader.format != "npy":
-                raise ConfigError(f"name the columns to balance with --columns; {source.name} has {listed(reader.names)}")
+                raise ConfigError(
+                    f"name the columns to balance with --columns; {source.name} has {listed(reader.names)}"
+                )
             roles = Header(wanted_columns(settings))
             settings = settings.changed(columns=[name for name in reader.names if name not in roles])
         if settings.expire_after and not settings.time:
@@ -59,7 +61,9 @@ class FileSource:
         if self._fields.arm != (settings.arm_column or "arm"):
             _log.warning("the input has its own 'arm' column, which is kept; the new arms are in %r", self._fields.arm)
         reader.reserved = self._fields.names
-        self.settings = settings.changed(arm_column=self._fields.arm, input=_absolute(settings.input), output=_absolute(settings.output))
+        self.settings = settings.changed(
+            arm_column=self._fields.arm, input=_absolute(settings.input), output=_absolute(settings.output)
+        )
         if scheme_of(settings.output) == "file":
             output_format(settings, reader)
         self._batches: queue.Queue[Batch | BaseException | None] = queue.Queue(2)
@@ -114,7 +118,11 @@ class FileSource:
     def progress(self) -> tuple[int, int] | None:
         if hasattr(self._reader, "rows"):
             return getattr(self._reader, "done", 0), self._reader.rows
-        return None if self.is_live or self._reader.format == "xlsx" else (self._input.bytes_read, self._input.identity.st_size)
+        return (
+            None
+            if self.is_live or self._reader.format == "xlsx"
+            else (self._input.bytes_read, self._input.identity.st_size)
+        )
 
     def lag(self) -> dict[int, int]:
         return {}
@@ -135,14 +143,19 @@ def _absolute(path: str | None) -> str | None:
 
 
 def _refuse_overwriting(settings: Settings, source: Input) -> None:
-    written = {"rejects": rejects_path(settings) if settings.on_error == "reject" else None, "proposals": settings.proposals}
+    written = {
+        "rejects": rejects_path(settings) if settings.on_error == "reject" else None,
+        "proposals": settings.proposals,
+    }
     if settings.output and scheme_of(settings.output) == "file" and settings.output != "-":
         written |= {"output": settings.output, "the output's manifest": str(manifest_path(settings.output))}
     elif scheme_of(settings.output) == "file" and source.is_regular:
         with suppress(OSError):  # standard output may have no descriptor
             if os.path.samestat(os.fstat(sys.stdout.fileno()), source.identity):
                 raise ConfigError("standard output is the input file; write the output somewhere else")
-    seen: dict[object, str] = {(source.identity.st_dev, source.identity.st_ino): "the input"} if source.is_regular else {}
+    seen: dict[object, str] = (
+        {(source.identity.st_dev, source.identity.st_ino): "the input"} if source.is_regular else {}
+    )
     for role, path in written.items():
         if path is None or (os.path.exists(path) and not stat.S_ISREG(os.stat(path).st_mode)):
             continue

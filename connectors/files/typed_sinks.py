@@ -33,9 +33,13 @@ def _answered_table(span: Span, outcome: Outcome, schema: Any) -> Any:
     try:
         if pa.unify_schemas([schema, table.schema], promote_options="permissive") != schema:
             raise pa.ArrowInvalid("a field or type is not in the first records")
-        columns = [table[f.name].cast(f.type) if f.name in table.column_names else pa.nulls(len(rows), f.type) for f in schema]
+        columns = [
+            table[f.name].cast(f.type) if f.name in table.column_names else pa.nulls(len(rows), f.type) for f in schema
+        ]
     except pa.ArrowException as error:
-        raise InputError(f"{place}: the records do not fit the output's columns ({error}); write JSON Lines instead") from None
+        raise InputError(
+            f"{place}: the records do not fit the output's columns ({error}); write JSON Lines instead"
+        ) from None
     return pa.Table.from_arrays(columns, schema=schema)
 
 
@@ -44,9 +48,13 @@ class ParquetSink:
 
     def __init__(self, settings: Settings, fields: AddedFields, position: Position, reader: Reader) -> None:
         self._path, self._fields, self._input_schema = str(settings.output), fields, reader.schema()
-        self._added = [pa.field(*pair) for pair in zip(fields.names, (pa.string(), pa.float64(), pa.int64()), strict=False)]
+        self._added = [
+            pa.field(*pair) for pair in zip(fields.names, (pa.string(), pa.float64(), pa.int64()), strict=False)
+        ]
         self._schema = pa.schema([*self._input_schema, *self._added], self._input_schema.metadata)
-        self._spool = Output(str(Path(settings.state) / "output.arrows"), position, durable=True) if settings.state else None
+        self._spool = (
+            Output(str(Path(settings.state) / "output.arrows"), position, durable=True) if settings.state else None
+        )
         self._writer = None if self._spool else _RowGroups(self._path, self._schema)
 
     def write(self, span: Span, outcome: Outcome) -> None:
@@ -85,7 +93,11 @@ class _RowGroups:
         import pyarrow.parquet
 
         # Trying a dictionary on floats is most of the cost of writing them, and it seldom fits.
-        repetitive = [field.name for field in schema if not pa.types.is_floating(field.type) or field.name.endswith("_probability")]
+        repetitive = [
+            field.name
+            for field in schema
+            if not pa.types.is_floating(field.type) or field.name.endswith("_probability")
+        ]
         self._writer = pyarrow.parquet.ParquetWriter(path, schema, use_dictionary=repetitive)
         self._tables: list[Any] = []
         self._bytes = 0

@@ -9,7 +9,9 @@ from .chunks import Input
 from .opening import open_reader
 
 
-def read_columns(path: str, settings: Settings, wanted: Sequence[str], optional: Sequence[str] = ()) -> Iterator[tuple[Batch, list[str]]]:
+def read_columns(
+    path: str, settings: Settings, wanted: Sequence[str], optional: Sequence[str] = ()
+) -> Iterator[tuple[Batch, list[str]]]:
     """Each batch, with those of the optional columns that the file has."""
     source = Input(path)
     with source.file:

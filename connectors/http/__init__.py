@@ -1,0 +1,5 @@
+"""The HTTP service."""
+
+from .server import serve
+
+__all__ = ["serve"]

@@ -1,0 +1,1 @@
+"""Reading a finished run, and estimating effects from it."""

@@ -7,7 +7,10 @@ import click
 from streambal.cli.commands import analyze, report, run, serve, verify
 
 
-@click.group(commands=[run, serve, verify, analyze, report], context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(
+    commands=[run, serve, verify, analyze, report],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
 @click.version_option(package_name="streambal", prog_name="streambal")
 def streambal() -> None:
     """Assign streaming items to arms so that every dimension stays balanced at every moment.

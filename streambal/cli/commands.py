@@ -106,13 +106,23 @@ def _recorded_settings(path: str, config: str | None, flags: dict[str, Any]) -> 
 @click.argument("assignments")
 @click.option("--outcome", required=True, metavar="COLUMN", help="The column to compare between arms.")
 @click.option("--outcomes", metavar="FILE", help="A file that has the outcome, joined by --id.")
-@click.option("--control", metavar="ARM", help="The arm that others are compared with. [default: control, or the first]")
+@click.option(
+    "--control", metavar="ARM", help="The arm that others are compared with. [default: control, or the first]"
+)
 @click.option("--level", default=0.95, show_default=True, help="Coverage of the intervals.")
 @click.option("--replays", default=999, show_default=True, help="Replays of the design in the randomisation test.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
 @setting_options(_RECORDED_RUN)
 def analyze(
-    assignments: str, outcome: str, outcomes: str | None, control: str | None, level: float, replays: int, as_json: bool, config: str | None, **flags: Any
+    assignments: str,
+    outcome: str,
+    outcomes: str | None,
+    control: str | None,
+    level: float,
+    replays: int,
+    as_json: bool,
+    config: str | None,
+    **flags: Any,
 ) -> None:
     """Estimate each arm's effect, using the balance that the design gained.
 
@@ -130,7 +140,9 @@ def analyze(
 
 @click.command(cls=SectionedCommand)
 @click.argument("assignments")
-@click.option("--output", "-o", "page", default="report.html", show_default=True, metavar="FILE", help="The page to write.")
+@click.option(
+    "--output", "-o", "page", default="report.html", show_default=True, metavar="FILE", help="The page to write."
+)
 @click.option("--compare", is_flag=True, help="Also run every policy on these records. The file then needs no arms.")
 @setting_options(_RECORDED_RUN)
 def report(assignments: str, page: str, compare: bool, config: str | None, **flags: Any) -> None:

@@ -56,7 +56,9 @@ def setting_options(sections: dict[str, str]) -> Callable[[F], F]:
 def _flag(name: str) -> Callable[[F], F]:
     field = Settings.model_fields[name]
     kinds = [field.annotation, *typing.get_args(field.annotation)]
-    choices = [choice for kind in kinds if typing.get_origin(kind) is typing.Literal for choice in typing.get_args(kind)]
+    choices = [
+        choice for kind in kinds if typing.get_origin(kind) is typing.Literal for choice in typing.get_args(kind)
+    ]
     text = field.description or ""
     if isinstance(field.default, str | int | float) and not isinstance(field.default, bool):
         text += f" [default: {field.default}]"
@@ -65,6 +67,13 @@ def _flag(name: str) -> Callable[[F], F]:
         return click.option(*spellings, cls=_Option, is_flag=True, default=None, help=text)
     if name != "arms" and typing.get_origin(field.annotation) in (list, dict):
         # Repeating the flag adds to the list.
-        return click.option(*spellings, cls=_Option, multiple=True, metavar="LIST", help=text, callback=lambda _, __, parts: ",".join(parts) or None)
-    metavar = "|".join(choices) or ("N" if int in kinds or float in kinds and name != "arms" else "TEXT")
+        return click.option(
+            *spellings,
+            cls=_Option,
+            multiple=True,
+            metavar="LIST",
+            help=text,
+            callback=lambda _, __, parts: ",".join(parts) or None,
+        )
+    metavar = "|".join(choices) or ("N" if int in kinds or (float in kinds and name != "arms") else "TEXT")
     return click.option(*spellings, cls=_Option, metavar=metavar, help=text)

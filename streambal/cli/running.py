@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import click
 
@@ -37,7 +38,8 @@ def run_to_end(settings: Settings) -> None:
 @contextmanager
 def _progress_bar(source: Source) -> Iterator[Callable[[], None]]:
     """Yields the function that redraws it. It appears on a terminal, once a run has proved long."""
-    started, bars = time.monotonic(), []
+    started = time.monotonic()
+    bars: list[Any] = []
     wanted = sys.stderr.isatty() and not source.settings.quiet and (source.settings.output or not sys.stdout.isatty())
 
     def redraw() -> None:

@@ -5,7 +5,7 @@ import numpy as np
 from streambal.arrays import Floats
 from streambal.config import Settings
 from streambal.engine.status import Status
-from streambal.text import figure, text_table
+from streambal.text import figure, in_column_order, text_table
 
 _MOST_ROWS, _MOST_MEANS = 40, 4
 _NOTABLE = {
@@ -30,15 +30,25 @@ def summary(status: Status, settings: Settings) -> str:
     lines += [text_table(["arm", "items", "share", "target"], by_arm, _MOST_ROWS), ""]
 
     is_experiment = settings.preset == "experiment" and len(balance.arms) <= _MOST_MEANS
-    means = _means(balance.features, balance.totals, balance.counts) if is_experiment else np.zeros((0, len(balance.features)))
+    means = (
+        _means(balance.features, balance.totals, balance.counts)
+        if is_experiment
+        else np.zeros((0, len(balance.features)))
+    )
     worst = np.abs(balance.imbalance).max(axis=0)
-    by_feature = [[name, *map(figure, [*means[:, j], worst[j], balance.coin_imbalance[j]])] for j, name in enumerate(balance.features)]
+    by_feature = [
+        [name, *map(figure, [*means[:, j], worst[j], balance.coin_imbalance[j]])]
+        for j, name in in_column_order(balance.features, settings.columns)
+    ]
     header = ["column", *(f"mean in {name}" for name in balance.arms[: len(means)]), "imbalance", "with a coin"]
     lines += [text_table(header, by_feature, _MOST_ROWS), ""]
     lines.append("Imbalance is how far the worst arm's total is from its share, in the column's own units.")
 
     bound = "" if balance.bound is None else f"; proved bound {figure(balance.bound)}"
-    lines.append(f"Prefix discrepancy {figure(balance.prefix_discrepancy)}; with a coin {figure(balance.coin_prefix_discrepancy)}{bound}.")
+    lines.append(
+        f"Prefix discrepancy {figure(balance.prefix_discrepancy)}; with a coin "
+        f"{figure(balance.coin_prefix_discrepancy)}{bound}."
+    )
     if shadow := status.shadow:
         lines.append(
             f"Shadow blocks: {shadow['refined']:,.0f} refined, {shadow['skipped']:,.0f} skipped; "
@@ -50,6 +60,8 @@ def summary(status: Status, settings: Settings) -> str:
 def _means(features: list[str], totals: Floats, counts: Floats) -> Floats:
     """Over the items that have a value."""
     index = {name: j for j, name in enumerate(features)}
-    present = [counts - (totals[:, index[f"{name}=(missing)"]] if f"{name}=(missing)" in index else 0) for name in features]
+    present = [
+        counts - (totals[:, index[f"{name}=(missing)"]] if f"{name}=(missing)" in index else 0) for name in features
+    ]
     with np.errstate(invalid="ignore", divide="ignore"):
         return totals / np.array(present).T

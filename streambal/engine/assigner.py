@@ -61,7 +61,9 @@ class Assigner:
         """Release a job's demand. False, with no load changed, if the job is unknown, finished or expired."""
         return self._submit([actual or {}], {"id": [id], "event": [COMPLETE]})[0].status == "released"
 
-    def set_arms(self, arms: int | Mapping[str, float], capacity: Mapping[str, Mapping[str, float]] | None = None) -> None:
+    def set_arms(
+        self, arms: int | Mapping[str, float], capacity: Mapping[str, Mapping[str, float]] | None = None
+    ) -> None:
         """Replace the weights. Weight 0 drains an arm, and a worker that is left out is removed."""
         self._submit([{}], {"event": [validated(ArmChange, {"arms": arms, "capacity": capacity or {}})]})
 

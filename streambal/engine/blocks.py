@@ -62,7 +62,7 @@ class BlockColorer:
 
     def _sample(self, node: int, split: Split, rows: Floats, seed: int) -> Flags:
         """Clear the share's bits with fair signs, as the online walk does, so that each unit keeps its chance."""
-        levels = np.floor(split.share * 2**BITS + np.random.default_rng(seed).random(len(rows))).astype(np.int64)
+        levels: Ints = np.floor(split.share * 2**BITS + np.random.default_rng(seed).random(len(rows))).astype(np.int64)
         for bit in range(split.lowest_bit, BITS):
             members = np.flatnonzero(levels >> bit & 1)
             if len(members):

@@ -9,7 +9,18 @@ from streambal.engine.protocols import Position
 from streambal.errors import StateError, shown
 
 # Settings outside the design that `verify` needs, to read the same records again.
-_REPLAYED = {"input", "output", "arm_column", "format", "output_format", "encoding", "delimiter", "header", "skip_lines", "sheet"}
+_REPLAYED = {
+    "input",
+    "output",
+    "arm_column",
+    "format",
+    "output_format",
+    "encoding",
+    "delimiter",
+    "header",
+    "skip_lines",
+    "sheet",
+}
 _ARMS = ("arms", "worker_capacity")
 
 
@@ -60,7 +71,9 @@ class Checkpoint:
         configured = {"arms": settings.arms, "worker_capacity": settings.worker_capacity}
         if configured == self.configured:
             return None
-        if settings.arms.keys() != self.configured["arms"].keys() and not (settings.change_arms or settings.tracks_load):
+        if settings.arms.keys() != self.configured["arms"].keys() and not (
+            settings.change_arms or settings.tracks_load
+        ):
             raise StateError(
                 f"the state was made with arms {shown(list(self.configured['arms']), 200)}, but this run has "
                 f"{shown(list(settings.arms), 200)}; pass --change-arms to start a new phase with them"

@@ -28,5 +28,7 @@ def connector_function(scheme: str, name: str) -> Any:
 def _connector(scheme: str) -> Any:
     installed = entry_points(group=_GROUP)
     if scheme not in installed.names:
-        raise ConfigError(f"no connector handles {shown(scheme + '://')}; installed: {', '.join(sorted(installed.names))}")
+        raise ConfigError(
+            f"no connector handles {shown(scheme + '://')}; installed: {', '.join(sorted(installed.names))}"
+        )
     return installed[scheme].load()

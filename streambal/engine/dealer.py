@@ -177,12 +177,16 @@ class Dealer:
     def restore(self, saved: codec.Tree) -> None:
         """After the encoder is restored."""
         self.weights, self.phase = named_weights(dict(saved["weights"])), int(saved["phase"])
-        (self._settled_bound, self._settled_backstop), self._patience = saved["settled"], int(saved["patience"])
+        (self._settled_bound, self._settled_backstop), self._patience = (saved["settled"], int(saved["patience"]))
         walk = Balancer._restore(saved["walk"])
         self._dim = walk.dim
         self._start_phase()
         self._walk, self._coin = walk, Balancer._restore(saved["coin"])
-        if not (walk.arms == self._coin.arms == tuple(self.names) and self._coin.dim == 1 and walk.dim == max(1, self._encoder.dim)):
+        if not (
+            walk.arms == self._coin.arms == tuple(self.names)
+            and self._coin.dim == 1
+            and walk.dim == max(1, self._encoder.dim)
+        ):
             raise ValueError("the walk does not fit the arms and features")
         self._ledgers = {name: Ledger(self._dim, self.shares) for name in self._ledgers}
         for name, ledger in self._ledgers.items():

@@ -7,6 +7,7 @@ from typing import Any
 from streambal.config import Settings
 from streambal.engine.lane import Lane
 from streambal.engine.protocols import Assignment, Batch, Outcome, Position, Records, Role, Sink, Span, Store
+from streambal.engine.status import Status
 from streambal.engine.store import open_store
 from streambal.errors import ConfigError
 from streambal.features.cells import Column, Problem
@@ -62,13 +63,21 @@ class Desk:
             self._lane = Lane(self.settings, self)
         return self._lane
 
+    def statuses(self) -> list[Status]:
+        """Safe to call from any thread."""
+        lane = self._lane
+        return [lane.status()] if lane else []
+
     def problems(self, batch: Batch) -> dict[int, Problem]:
         """What is wrong with the records' values. Nothing is assigned."""
         return self.lane.stream.read([Span(batch, 0, len(batch))]).problems
 
     def submit(self, batch: Batch, arrived: float | None = None) -> list[Assignment | Problem]:
         outcome = self._durably(lambda lane: lane.feed(Span(batch, 0, len(batch)), arrived))
-        return [outcome.answers[code] if code >= 0 else outcome.problems[row] for row, code in enumerate(outcome.codes.tolist())]
+        return [
+            outcome.answers[code] if code >= 0 else outcome.problems[row]
+            for row, code in enumerate(outcome.codes.tolist())
+        ]
 
     def lookup(self, unit_id: str) -> Assignment | None:
         unit = self.lane.stream.tables.find([unit_id]).get(unit_id)

@@ -18,7 +18,10 @@ class AddedFields:
 
     def __init__(self, arm: str, settings: Settings) -> None:
         self.arm = arm
-        self.names = [arm, f"{arm}_probability", f"{arm}_phase"] if settings.preset == "experiment" else [arm]
+        can_vary = settings.is_randomised and (settings.phases or settings.event or settings.assigned)
+        self.names = (
+            [arm, f"{arm}_probability", f"{arm}_phase"] if settings.preset == "experiment" or can_vary else [arm]
+        )
 
     @classmethod
     def avoiding(cls, taken: Container[str], settings: Settings) -> "AddedFields":

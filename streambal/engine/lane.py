@@ -103,7 +103,9 @@ class Lane:
             self._release(partial=True)
         if self._shadow and live:
             self._shadow.tick(now)
-        interval = self._partition.checkpoint_seconds if settings.checkpoint_seconds is None else settings.checkpoint_seconds
+        interval = (
+            self._partition.checkpoint_seconds if settings.checkpoint_seconds is None else settings.checkpoint_seconds
+        )
         uncommitted = self.records - self._committed_records
         if uncommitted and (now - self._committed_at >= interval or uncommitted >= settings.checkpoint_records):
             self.commit()
@@ -220,7 +222,9 @@ class Lane:
                     self._cut(self.records)
                 self.commit(final=True)
                 problem = described(span.batch.place(done.stop), reading.problems[work.end])
-                raise InputError(f"{problem}\nThe records before it were assigned. --on-error reject sets bad ones aside.")
+                raise InputError(
+                    f"{problem}\nThe records before it were assigned. --on-error reject sets bad ones aside."
+                )
             start += span.size
         if self._shadow:
             self._shadow.offer(work, reading.ids, first, self._clock())

@@ -29,7 +29,7 @@ class Engine:
     def run(self, on_step: Callable[[], None] = lambda: None) -> list[Status]:
         """Until the source ends or `stopping` is set; then drain, and return the final statuses."""
         with closing(self._source), ExitStack() as cleanup:
-            cleanup.callback(lambda: [lane.close() for lane in self._lanes.values()])
+            cleanup.callback(self._drop_all)
             while not self._source.finished:
                 if self.stopping.is_set():
                     self._source.stop()
@@ -60,6 +60,10 @@ class Engine:
     def _drop(self, number: int) -> None:
         if lane := self._lanes.pop(number, None):
             lane.close()
+
+    def _drop_all(self) -> None:
+        for number in list(self._lanes):
+            self._drop(number)
 
     @contextmanager
     def _recovering(self, number: int) -> Iterator[None]:

@@ -8,12 +8,14 @@ from streambal.arrays import Ints
 from streambal.config import ArmChange
 from streambal.engine.dealer import Dealt
 from streambal.engine.protocols import Assignment, Outcome
-from streambal.engine.reading import COMPLETE, Reading
+from streambal.engine.reading import COMPLETE, SKIP, Reading
 from streambal.engine.stream import Stream
 from streambal.engine.tables import Unit
 from streambal.engine.workers import Workers
 from streambal.errors import ConfigError, InputError, shown, suggestion
 from streambal.features.cells import Problem
+
+_UNPLACEABLE = "no eligible worker is active and has every resource that this job needs"
 
 
 class Pass:
@@ -42,7 +44,9 @@ class Pass:
         reading = self._reading
         if reading.ids is None and not (reading.events or reading.assigned or reading.eligible):
             rows = np.arange(self.end)
-            self._deal(np.delete(rows, [row for row in reading.problems if row < self.end]) if reading.problems else rows)
+            self._deal(
+                np.delete(rows, [row for row in reading.problems if row < self.end]) if reading.problems else rows
+            )
             return
         self._known = self._stream.tables.find([unit_id for unit_id in reading.ids or () if unit_id is not None])
         for row in range(self.end):
@@ -50,7 +54,7 @@ class Pass:
                 try:
                     self._step(row)
                 except (InputError, ConfigError) as error:
-                    self._refuse(row, str(error))
+                    self._refuse(row, Problem(str(error), self._role_at_fault(row)))
         self._flush()
 
     def _step(self, row: int) -> None:
@@ -60,6 +64,9 @@ class Pass:
         assigned = reading.assigned[row] if reading.assigned else None
         eligible = reading.eligible[row] if reading.eligible else None
         moment = reading.times[row] if reading.times else None
+        if event == SKIP:
+            self._answer(row, Assignment("", status="ignored"))
+            return
         is_plain = event is None and assigned is None and eligible is None and moment is None
         if is_plain and unit_id not in self._waiting_ids and unit_id not in self._known:
             self._waiting.append(row)
@@ -83,6 +90,14 @@ class Pass:
             self._answer(row, Assignment(unit.arm, unit.probability, unit.phase, "repeat"))
         else:
             self._deal(np.array([row]), assigned, eligible)
+
+    def _role_at_fault(self, row: int) -> str | None:
+        reading, design = self._reading, self._stream.design
+        roles = {"event": reading.events, "assigned": reading.assigned, "eligible": reading.eligible}
+        return next(
+            (getattr(design, role) or role for role, values in roles.items() if values and values[row] is not None),
+            None,
+        )
 
     def _flush(self) -> None:
         rows, self._waiting, self._waiting_ids = self._waiting, [], set()
@@ -129,7 +144,7 @@ class Pass:
             self._note(rows[done : done + len(placed)], Dealt(encoder.scaler.scale(placed), chosen[:, 0]), jobs)
             done += len(placed)
             if len(placed) < len(demands):
-                self._refuse(int(rows[done]), "no eligible worker is active and has every resource that this job needs")
+                self._refuse(int(rows[done]), Problem(_UNPLACEABLE, self._role_at_fault(int(rows[done]))))
                 return done + 1
         return done
 
@@ -146,7 +161,14 @@ class Pass:
         if ids := self._reading.ids:
             started = stream.clock if jobs and stream.design.expire_after else None
             units = [
-                Unit(unit_id, (answer := answers[arm]).arm, answer.probability, answer.phase, started, jobs[i] if jobs else None)
+                Unit(
+                    unit_id,
+                    (answer := answers[arm]).arm,
+                    answer.probability,
+                    answer.phase,
+                    started,
+                    jobs[i] if jobs else None,
+                )
                 for i, (row, arm) in enumerate(zip(rows.tolist(), dealt.arms.tolist(), strict=True))
                 if (unit_id := ids[row]) is not None
             ]
@@ -157,7 +179,7 @@ class Pass:
         self.outcome.codes[row] = len(self.outcome.answers)
         self.outcome.answers.append(answer)
 
-    def _refuse(self, row: int, reason: str) -> None:
-        self._reading.problems[row] = Problem(reason)
+    def _refuse(self, row: int, problem: Problem) -> None:
+        self._reading.problems[row] = problem
         if self._stop_at_problem:
             self.end = min(self.end, row)

@@ -57,6 +57,10 @@ class Batch(ABC):
         """The record as it arrived, if it came as bytes."""
         return None
 
+    def is_tombstone(self, row: int) -> bool:
+        """Whether the record deletes a key, and so goes out with no arm."""
+        return False
+
     def place(self, row: int) -> str:
         """Where the record is, for messages."""
         return f"record {row}"

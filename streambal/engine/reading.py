@@ -13,7 +13,8 @@ from streambal.features import arrow, values
 from streambal.features.cells import CellReader, Cells, Column, Problem
 
 COMPLETE: Literal["complete"] = "complete"
-Event = Literal["complete"] | ArmChange | None
+SKIP: Literal["skip"] = "skip"
+Event = Literal["complete", "skip"] | ArmChange | None
 
 
 @dataclass
@@ -47,8 +48,9 @@ def read_spans(spans: Sequence[Span], design: Design, reader: CellReader) -> Rea
     def role(name: Role, meaning: Callable[[Any], Any]) -> list[Any] | None:
         column = getattr(design, name)
         parts = [span.batch.control(name, column) for span in spans]
-        if parts[0] is None:
+        if all(part is None for part in parts):
             return None
+        parts = [[None] * len(span.batch) if part is None else part for part, span in zip(parts, spans, strict=True)]
         meanings = []
         for row, value in enumerate(arrow.as_list(gathered(parts))):
             try:
@@ -61,13 +63,13 @@ def read_spans(spans: Sequence[Span], design: Design, reader: CellReader) -> Rea
     ids, events = role("id", values.id_of), role("event", _event_of)
     assigned, eligible = role("assigned", _name_of), role("eligible", _names_of)
     times = role("time", _time_of) if design.expire_after else None
-    changes = {row for row, event in enumerate(events or ()) if isinstance(event, ArmChange)}
+    no_unit = {row for row, event in enumerate(events or ()) if event not in (None, COMPLETE)}
     if ids is not None and spans[0].batch.needs_ids and None in ids:
-        for row in {row for row, found in enumerate(ids) if found is None} - changes:
+        for row in {row for row, found in enumerate(ids) if found is None} - no_unit:
             problems.setdefault(row, Problem("the id is missing", design.id))
 
     columns = [gathered([span.batch.column(name) for span in spans]) for name in reader.names]
-    cells = reader.read(columns, design.decimal or spans[0].batch.decimal, problems.keys() | changes)
+    cells = reader.read(columns, design.decimal or spans[0].batch.decimal, problems.keys() | no_unit)
     cells.problems |= problems
     return Reading(size, cells, ids, events, assigned, eligible, times)
 
@@ -98,9 +100,11 @@ def _event_of(value: Any) -> Event:
         return None
     if text.casefold() == COMPLETE:
         return COMPLETE
+    if text.casefold() == SKIP:
+        return SKIP
     if text.casefold().startswith("arms "):
         return validated(ArmChange, {"arms": text[5:]})
     try:
         return validated(ArmChange, dict(json.loads(text)))
     except (json.JSONDecodeError, TypeError, RecursionError):
-        raise InputError(f"{shown(value)} is not an event; use assign, complete or 'arms a=1,b=2'") from None
+        raise InputError(f"{shown(value)} is not an event; use assign, complete, skip or 'arms a=1,b=2'") from None

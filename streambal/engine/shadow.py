@@ -143,10 +143,13 @@ class Shadow:
     def _write(self, block: _Block, proposed: Ints) -> None:
         if not self._settings.proposals:
             return
-        names, lines = list(block.weights), []
+        names = list(block.weights)
+        lines: list[str] = []
         for piece in block.pieces:
             for i, (record, arm) in enumerate(zip(piece.records.tolist(), piece.dealt.arms.tolist(), strict=True)):
                 fields = {"partition": self._partition, "record": record, "id": piece.ids and piece.ids[i]}
-                lines.append(json.dumps(fields | {"arm": names[arm], "proposed_arm": names[proposed[len(lines)]]}) + "\n")
+                lines.append(
+                    json.dumps(fields | {"arm": names[arm], "proposed_arm": names[proposed[len(lines)]]}) + "\n"
+                )
         with _proposals_lock, open(self._settings.proposals, "a", encoding="utf-8") as file:
             file.writelines(lines)

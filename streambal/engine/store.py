@@ -72,7 +72,9 @@ class FolderStore:
             )
             version = self._db.execute("PRAGMA user_version").fetchone()[0]
             if version > FORMAT:
-                raise StateError(f"{self._folder} has format {version} and this release reads {FORMAT}; upgrade streambal")
+                raise StateError(
+                    f"{self._folder} has format {version} and this release reads {FORMAT}; upgrade streambal"
+                )
             verdict = self._db.execute("PRAGMA quick_check(1)").fetchone()[0]
             if verdict != "ok":
                 raise sqlite3.DatabaseError(verdict)

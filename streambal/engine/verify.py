@@ -48,7 +48,7 @@ class _Replay:
 
     def write(self, span: Span, outcome: Outcome) -> None:
         for row, code in enumerate(outcome.codes.tolist(), span.start):
-            if code < 0:
+            if code < 0 or span.batch.is_tombstone(row):
                 continue
             place, recorded = next(self._recording.arms, (None, None))
             if recorded != (expected := outcome.answers[code].arm):

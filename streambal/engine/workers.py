@@ -37,7 +37,10 @@ class Workers:
             return False
         old = {name: k for k, name in enumerate(self.weights)}
         previous = [old.get(name, -1) for name in change.arms]
-        changed = [(self.weights.get(name), self._capacity.get(name)) != (weight, capacity[name]) for name, weight in change.arms.items()]
+        changed = [
+            (self.weights.get(name), self._capacity.get(name)) != (weight, capacity[name])
+            for name, weight in change.arms.items()
+        ]
         self._serials = [self._serials[k] if k >= 0 else self._next_serial + new for new, k in enumerate(previous)]
         self._next_serial += len(previous)
         self.weights, self._capacity, self.phase = dict(change.arms), capacity, self.phase + 1
@@ -49,15 +52,20 @@ class Workers:
             if name not in change.arms:
                 raise ConfigError(f"capacity: {shown(name)} is not one of the arms{suggestion(name, change.arms)}")
             for resource in stated.keys() - set(self._design.columns):
-                raise ConfigError(f"capacity.{name}: {shown(resource)} is not in columns{suggestion(resource, self._design.columns)}")
+                raise ConfigError(
+                    f"capacity.{name}: {shown(resource)} is not in columns{suggestion(resource, self._design.columns)}"
+                )
         capacity = {
-            name: self._design.capacity | self._capacity.get(name, {}) | change.capacity.get(name, {}) for name in change.arms
+            name: self._design.capacity | self._capacity.get(name, {}) | change.capacity.get(name, {})
+            for name in change.arms
         }
         # Saying only that one worker has no GPU is enough, but amounts mean nothing unless all have them.
         measured = {resource for stated in capacity.values() for resource, amount in stated.items() if amount > 0}
         for name, stated in capacity.items():
             for resource in sorted(measured - stated.keys()):
-                raise ConfigError(f"capacity.{name}: other workers state {shown(resource)}, so this one must too; 0 means none")
+                raise ConfigError(
+                    f"capacity.{name}: other workers state {shown(resource)}, so this one must too; 0 means none"
+                )
         return capacity
 
     def _arrange(self, previous: list[int], changed: list[bool]) -> None:
@@ -66,7 +74,9 @@ class Workers:
         self._by_serial = {serial: k for k, serial in enumerate(self._serials)}
         self._everyone = np.ones(len(self.names), dtype=bool)
         resources = self._encoder.resources()
-        stated = np.array([[self._capacity[name].get(resource or "", np.nan) for resource in resources] for name in self.names])
+        stated = np.array(
+            [[self._capacity[name].get(resource or "", np.nan) for resource in resources] for name in self.names]
+        )
         units = np.nansum(stated, axis=0) / np.maximum(1, (stated > 0).sum(axis=0))
         self._pool.describe_resources(self._encoder.scaler.weights, units)
         self._pool.arrange(previous, np.nan_to_num(stated, nan=1.0) * self.shares[:, np.newaxis], np.array(changed))
@@ -94,7 +104,9 @@ class Workers:
             self._fit_features()
             for j, resource in enumerate(self._encoder.resources()):
                 if resource in actual:
-                    self._pool.tables[pool.WORK, worker, j] += actual[resource] - (demand[j] if j < len(demand) else 0.0)
+                    self._pool.tables[pool.WORK, worker, j] += actual[resource] - (
+                        demand[j] if j < len(demand) else 0.0
+                    )
         return worker >= 0
 
     def balance(self) -> Balance:

@@ -57,6 +57,7 @@ def plain_numbers(array: Any, decimal: str | None) -> Floats:
             array = _call("replace_substring", array, options=_compute.ReplaceSubstringOptions(old, new))
     elif not (pa.types.is_integer(array.type) or pa.types.is_floating(array.type)):
         return np.full(len(array), np.nan)
+    numbers: Floats
     try:
         converted = cast(array, pa.float64())
     except pa.ArrowInvalid:

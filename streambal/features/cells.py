@@ -73,7 +73,9 @@ class CellReader:
             if row < rows:
                 self.kinds[column] = kind
 
-    def _infer(self, columns: Sequence[Column], decimal: str | None, skipped: Collection[int], cells: Cells) -> list[str | None]:
+    def _infer(
+        self, columns: Sequence[Column], decimal: str | None, skipped: Collection[int], cells: Cells
+    ) -> list[str | None]:
         kinds = list(self.kinds)
         at = [arrow.value_getter(column) for column in columns]
         undecided = [j for j, kind in enumerate(kinds) if kind is None]
@@ -83,7 +85,11 @@ class CellReader:
             if row in skipped:
                 continue
             found = {j: kind for j in undecided if (kind := self._kind_of(at[j](row)))}
-            problem = self._first_problem(at, row, [found.get(j, kind) for j, kind in enumerate(kinds)], decimal) if found else None
+            problem = (
+                self._first_problem(at, row, [found.get(j, kind) for j, kind in enumerate(kinds)], decimal)
+                if found
+                else None
+            )
             if problem:
                 cells.problems[row] = problem
                 continue
@@ -92,7 +98,9 @@ class CellReader:
                 undecided.remove(j)
         return kinds
 
-    def _first_problem(self, at: list[Callable[[int], Any]], row: int, kinds: list[str | None], decimal: str | None) -> Problem | None:
+    def _first_problem(
+        self, at: list[Callable[[int], Any]], row: int, kinds: list[str | None], decimal: str | None
+    ) -> Problem | None:
         for j, kind in enumerate(kinds):
             try:
                 self._meaning(j, kind, at[j](row), decimal)
@@ -167,7 +175,9 @@ class CellReader:
         keys.append((j, meaning))
         return 1.0, len(keys) - 1
 
-    def _read_array(self, j: int, kind: str | None, column: Column, decimal: str | None, cells: Cells) -> dict[int, str]:
+    def _read_array(
+        self, j: int, kind: str | None, column: Column, decimal: str | None, cells: Cells
+    ) -> dict[int, str]:
         """Arrow converts the plain numbers; each distinct other value goes through `_read_list` once."""
         rest = None
         if kind == NUMERIC and self._numbers_are_plain:

@@ -22,8 +22,8 @@ class Header:
         for index, name in enumerate(names):
             self._by_folded.setdefault(folded(name), []).append(index)
 
-    def __contains__(self, name: str) -> bool:
-        return folded(name) in self._by_folded
+    def __contains__(self, name: object) -> bool:
+        return folded(str(name)) in self._by_folded
 
     def index(self, name: str) -> int:
         """An exact match wins over a loose one."""
@@ -32,9 +32,12 @@ class Header:
         if len(matches) > 1:
             raise InputError(f"columns {matches[0] + 1} and {matches[1] + 1} are both named {shown(name)}; rename one")
         if not matches:
-            hint = suggestion(name, self.names) or f"; the columns are {listed(self.names)}"
-            raise InputError(f"there is no column {shown(name)}{hint}")
+            raise InputError(self.absence(name))
         return matches[0]
+
+    def absence(self, name: str) -> str:
+        hint = suggestion(name, self.names) or f"; the columns are {listed(self.names)}"
+        return f"there is no column {shown(name)}{hint}"
 
 
 def listed(names: Sequence[str], most: int = 20) -> str:

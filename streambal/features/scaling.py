@@ -51,8 +51,8 @@ class Scaler:
 
     def root_sum_squares(self) -> Floats:
         table = self._table
-        result: Floats = np.sqrt(table[_SQUARES] + table[_COUNT] * table[_MEAN] ** 2)
-        return np.maximum(result, table[_LARGEST])
+        result: Floats = np.maximum(np.sqrt(table[_SQUARES] + table[_COUNT] * table[_MEAN] ** 2), table[_LARGEST])
+        return result
 
     def outlier(self, feature: int) -> float | None:
         """The size of a value that dwarfs the others."""
@@ -72,7 +72,13 @@ class Scaler:
 @kernel
 def _scale(table: Floats, preset: int, features: Floats, vectors: Floats) -> None:
     kinds, weights, capacities = table[_KIND], table[_WEIGHT], table[_CAPACITY]
-    counts, means, squares, largest, second = table[_COUNT], table[_MEAN], table[_SQUARES], table[_LARGEST], table[_SECOND]
+    counts, means, squares, largest, second = (
+        table[_COUNT],
+        table[_MEAN],
+        table[_SQUARES],
+        table[_LARGEST],
+        table[_SECOND],
+    )
     for i in range(len(features)):
         for j in range(len(kinds)):
             value = features[i, j]
@@ -85,7 +91,9 @@ def _scale(table: Floats, preset: int, features: Floats, vectors: Floats) -> Non
             is_outlier = False
             if preset == _EXPERIMENT and kinds[j] == NUMBER:
                 settled = count >= _OUTLIER_AFTER and squares[j] > 0.0
-                is_outlier = abs(value) > _SQUARABLE or (settled and deviation**2 * count > _OUTLIER_RATIO**2 * squares[j])
+                is_outlier = abs(value) > _SQUARABLE or (
+                    settled and deviation**2 * count > _OUTLIER_RATIO**2 * squares[j]
+                )
                 if is_outlier:
                     # It may double the variance and no more, so a true change of scale is still learnt quickly.
                     vectors[i, j] = weights[j] * math.copysign(_OUTLIER_SCORE, deviation)

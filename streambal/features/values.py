@@ -14,7 +14,9 @@ import numpy as np
 from streambal import limits
 from streambal.errors import InputError, shown
 
-MISSING_WORDS = frozenset(["", "na", "n/a", "#n/a", "<na>", "null", "none", "nan", "-nan", "nat", "\\n", "-", "—", "?", "."])
+MISSING_WORDS = frozenset(
+    ["", "na", "n/a", "#n/a", "<na>", "null", "none", "nan", "-nan", "nat", "\\n", "-", "—", "?", "."]
+)
 UNSURE = "?"  # the decimal mark of a file that may well use commas, but has not shown it
 TRUTH_WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
@@ -61,9 +63,13 @@ def number_in(text: str, decimal_mark: str | None) -> float | None:
     if decimal_mark in found:
         return found[decimal_mark]
     if decimal_mark in _BY_DECIMAL_MARK:
-        raise InputError(f"{shown(text)} does not fit the decimal mark {decimal_mark!r} (--decimal) of the other numbers")
+        raise InputError(
+            f"{shown(text)} does not fit the decimal mark {decimal_mark!r} (--decimal) of the other numbers"
+        )
     if len(set(found.values())) > 1:
-        raise InputError(f"{shown(text)} could be {found['.']:g} or {found[',']:g}; say which with --decimal . or --decimal ,")
+        raise InputError(
+            f"{shown(text)} could be {found['.']:g} or {found[',']:g}; say which with --decimal . or --decimal ,"
+        )
     return next(iter(found.values()))
 
 
@@ -76,7 +82,9 @@ def text_of(value: Any) -> str:
     if isinstance(value, bool | np.bool_):
         return "true" if value else "false"
     if isinstance(value, float | np.floating):
-        return "" if math.isnan(value) else str(int(value) if value.is_integer() and abs(value) < 2**53 else value)
+        return (
+            "" if math.isnan(value) else str(int(value) if value.is_integer() and math.fabs(value) < 2**53 else value)
+        )
     if value is None or type(value).__name__ in ("NAType", "NaTType"):
         return ""
     if isinstance(value, numbers.Integral | decimal.Decimal | datetime.date | datetime.time):

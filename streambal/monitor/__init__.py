@@ -1,0 +1,1 @@
+"""Watching a run: metrics, the live page and the report."""

@@ -7,7 +7,15 @@ import numpy as np
 
 from streambal.arrays import Floats
 from streambal.jit import block_kernel
-from streambal.offline.coloring import Coloring, checked_rows, first_success, generator, largest_entry, measured, require
+from streambal.offline.coloring import (
+    Coloring,
+    checked_rows,
+    first_success,
+    generator,
+    largest_entry,
+    measured,
+    require,
+)
 from streambal.offline.gram_schmidt import walk_from
 from streambal.online.transition import stationary_step
 
@@ -25,7 +33,9 @@ def sample_banaszczyk(
     matrix, random = checked_rows(rows), generator(seed)
     count, dim = matrix.shape
     spread = papers_sigma(max(1, count) / dim) if sigma == "paper" else float(sigma)
-    require(1 <= spread < math.inf and limit > 0 and attempts >= 1, "sigma and attempts must be at least 1, limit above 0")
+    require(
+        1 <= spread < math.inf and limit > 0 and attempts >= 1, "sigma and attempts must be at least 1, limit above 0"
+    )
     scaled = matrix / largest_entry(matrix)
     norms = np.linalg.norm(scaled, axis=1)
     order = np.argsort(-norms, kind="stable")

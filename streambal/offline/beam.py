@@ -1,10 +1,13 @@
 """Beam search over signs, for the least Σₜ ‖sₜ‖₈⁸: a smooth stand-in for the largest prefix entry."""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from streambal.arrays import Floats
+from streambal.arrays import Flags, Floats
 from streambal.jit import block_kernel
 from streambal.offline.coloring import Random, largest_entry, typical_norm
+
+Singles = NDArray[np.float32]
 
 _UNUSED = 1e36  # the cost of a place in the beam that holds nothing yet
 
@@ -20,7 +23,7 @@ def search(rows: Floats, point: Floats, centre: Floats, carried: Floats, width: 
 
 
 @block_kernel
-def _score(sums: Floats, row: Floats, step: float, costs: Floats, scores: Floats) -> None:
+def _score(sums: Singles, row: Singles, step: float, costs: Singles, scores: Singles) -> None:
     for beam in range(len(costs)):
         scores[beam] = costs[beam]
     for j in range(len(row)):
@@ -31,7 +34,7 @@ def _score(sums: Floats, row: Floats, step: float, costs: Floats, scores: Floats
 
 
 @block_kernel
-def _cutoff(kept: Floats, flipped: Floats) -> float:
+def _cutoff(kept: Singles, flipped: Singles) -> float:
     """A cost below which at most half of the candidates lie, and nearly half unless they tie."""
     width = len(kept)
     # Positive floats order as their bits do, so this bisects the exponent first.
@@ -52,7 +55,7 @@ def _cutoff(kept: Floats, flipped: Floats) -> float:
 
 
 @block_kernel
-def _search(rows: Floats, carried: Floats, first: Floats, free: Floats, centre: Floats, width: int) -> Floats:
+def _search(rows: Singles, carried: Singles, first: Floats, free: Flags, centre: Floats, width: int) -> Floats:
     count, dim = rows.shape
     # A column a beam, so that the inner loops run across beams. Beams stay in place; a beam whose two
     # children both survive copies one into the place of a beam that has none.
@@ -100,7 +103,7 @@ def _search(rows: Floats, carried: Floats, first: Floats, free: Floats, centre: 
             for beam in range(width):
                 sums[j, beam] += steps[beam] * entry
                 peaks[beam] = max(peaks[beam], abs(sums[j, beam]))
-    best = np.argmin(costs)
+    best = int(np.argmin(costs))
     for beam in range(width):
         if costs[beam] < unused / 2 and (peaks[beam], costs[beam]) < (peaks[best], costs[best]):
             best = beam

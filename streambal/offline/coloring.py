@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -61,7 +61,7 @@ def measured(
 
 
 def checked_rows(rows: Any, *, keep_sparse: bool = False) -> Any:
-    matrix = canonical_csr(rows) if is_sparse(rows) else as_floats(rows, "rows")
+    matrix: Any = canonical_csr(rows) if is_sparse(rows) else as_floats(rows, "rows")
     if matrix.ndim != 2 or matrix.shape[1] == 0:
         raise InputError(f"rows must have shape (n, m) with m ≥ 1, not {matrix.shape}")
     require_finite(matrix)
@@ -114,5 +114,5 @@ def first_success(attempt: Callable[[], Coloring | None], attempts: int, fallbac
             return found
         # The paper's correction assumes rare failures. Once one is seen, take the worst case instead.
         correction = math.log2(attempts) if failures else -math.log2(1 - _ATTEMPT_FAILURE)
-        return Coloring(**vars(found) | {"entropy_bits": max(0.0, found.entropy_bits - correction)})
+        return replace(found, entropy_bits=max(0.0, found.entropy_bits - correction))
     return fallback()

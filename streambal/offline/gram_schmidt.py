@@ -32,7 +32,9 @@ def gram_schmidt_walk(rows: Any, *, seed: int | None = None, start: Any = None, 
     point = checked_start(start, len(matrix))
     # The signs are 1/√φ-subgaussian, so any one outcome has chance at most exp(−nφ/2).
     bits = len(matrix) * robustness / (2 * math.log(2)) if robustness and not point.any() else None
-    return measured(matrix, walk_from(matrix, point, generator(seed), float(robustness)), "Gram–Schmidt walk", entropy_bits=bits)
+    return measured(
+        matrix, walk_from(matrix, point, generator(seed), float(robustness)), "Gram–Schmidt walk", entropy_bits=bits
+    )
 
 
 def sample_random_split(rows: Any, *, seed: int | None = None) -> Coloring:
@@ -72,10 +74,12 @@ def _walk(columns: Floats, order: Ints, values: Floats, inverse: Floats, ridge: 
     direction, steps = np.empty(count), 0
     while count:
         # The pivot sits just behind the active columns, which regress it away as well as they can.
-        count = active.remove(columns, order, values, inverse, ridge, count, np.argmin(order[:count]))
+        count = active.remove(columns, order, values, inverse, ridge, count, int(np.argmin(order[:count])))
         while abs(values[count]) < 1.0:
             direction[:count], direction[count] = 0.0, 1.0
-            active.subtract_combination(columns, count, active.apply(inverse, columns[:, count].copy(), rank), direction)
+            active.subtract_combination(
+                columns, count, active.apply(inverse, columns[:, count].copy(), rank), direction
+            )
             active.move_to_boundary(values, direction, count + 1, uniforms[steps])
             steps += 1
             for index in range(count - 1, -1, -1):

@@ -110,7 +110,9 @@ def color_from(rows: Floats, carried: Floats, share: float, seed: int) -> Floats
 class Rounds:
     """A partial coloring in progress, whose prefixes are carried + cumsum((point − start) · rows)."""
 
-    def __init__(self, rows: Floats, start: Floats, carried: Floats, constants: PrefixConstants, random: Random) -> None:
+    def __init__(
+        self, rows: Floats, start: Floats, carried: Floats, constants: PrefixConstants, random: Random
+    ) -> None:
         self._rows, self._start, self._carried = rows, start, carried
         self._constants, self._random = constants, random
         self._entry = largest_entry(rows)

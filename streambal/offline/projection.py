@@ -19,7 +19,12 @@ _RELAXATION = 1.8
 
 
 def project(
-    target: Floats, rows: Floats, box: tuple[Floats, Floats], sums: tuple[Floats, Floats], iterations: int, tolerance: float
+    target: Floats,
+    rows: Floats,
+    box: tuple[Floats, Floats],
+    sums: tuple[Floats, Floats],
+    iterations: int,
+    tolerance: float,
 ) -> Floats:
     """The z nearest `target` with box[0] ≤ z ≤ box[1] and sums[0] ≤ cumsum(z · rows) ≤ sums[1].
 

@@ -17,13 +17,7 @@ _SHORT_BLOCK_WORK = 1 << 15
 
 
 def refine(
-    rows: Any,
-    *,
-    seed: int | None = None,
-    carried: Any = None,
-    online: Any = None,
-    share: float = 0.5,
-    effort: int = 1,
+    rows: Any, *, seed: int | None = None, carried: Any = None, online: Any = None, share: float = 0.5, effort: int = 1
 ) -> Coloring:
     """Signs that keep every prefix of carried + Σ (sign − (2·share − 1)) · row small.
 

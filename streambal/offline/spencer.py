@@ -86,7 +86,7 @@ def _complete(rows: Floats, coloring: CoinColoring) -> Floats:
 @block_kernel
 def _polish(rows: Floats, signs: Floats, sums: Floats, free: Ints) -> None:
     """Flip single entries, of those that no coin decided, while that lowers Σ sum⁸."""
-    cost = np.sum(sums**8)
+    cost = float(np.sum(sums**8))
     improved = True
     while improved:
         improved = False

@@ -36,7 +36,7 @@ def named_weights(arms: ArmSpec) -> dict[str, float]:
 
 
 def shares_of(weights: Mapping[str, float]) -> Floats:
-    return np.array(list(weights.values())) / math.fsum(weights.values())
+    return np.array(list(weights.values()), dtype=np.float64) / math.fsum(weights.values())
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """`Balancer`: vectors in, arms out."""
 
 import math
-import numbers
 import threading
 import warnings
 from typing import Any, Self
@@ -35,22 +34,16 @@ class Balancer:
     """
 
     def __init__(
-        self,
-        dim: int,
-        arms: ArmSpec = 2,
-        policy: str = "walk",
-        seed: int | None = None,
-        *,
-        randomness: float = 1.0,
+        self, dim: int, arms: ArmSpec = 2, policy: str = "walk", seed: int | None = None, *, randomness: float = 1.0
     ) -> None:
-        if isinstance(dim, bool) or not isinstance(dim, numbers.Integral) or not 1 <= dim <= limits.DIMENSIONS:
+        if isinstance(dim, bool) or not isinstance(dim, int | np.integer) or not 1 <= dim <= limits.DIMENSIONS:
             raise ConfigError(f"dim must be a whole number from 1 to {limits.DIMENSIONS}, not {shown(dim)}")
         if policy not in layout.POLICIES:
             raise ConfigError(
                 f"policy must be one of {', '.join(layout.POLICIES)}, not {shown(policy)}"
                 + suggestion(str(policy), layout.POLICIES)
             )
-        if not isinstance(randomness, numbers.Real) or not 1e-3 <= randomness <= 1e6:
+        if not isinstance(randomness, int | float | np.number) or not 1e-3 <= randomness <= 1e6:
             raise ConfigError(f"randomness must be from 0.001 to 1e6, not {shown(randomness)}")
         self._dim, self._policy = int(dim), policy
         self._randomness = float(randomness) if policy == "walk" else 1.0

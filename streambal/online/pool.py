@@ -91,7 +91,14 @@ def _note_peaks(tables: Floats, resources: Floats, scalars: Floats) -> None:
 
 @kernel
 def _place(
-    tables: Floats, resources: Floats, scalars: Floats, key: rng.Bits, demands: Floats, allowed: Flags, forced: int, chosen: Ints
+    tables: Floats,
+    resources: Floats,
+    scalars: Floats,
+    key: rng.Bits,
+    demands: Floats,
+    allowed: Flags,
+    forced: int,
+    chosen: Ints,
 ) -> int:
     _, workers, dim = tables.shape
     shares, totals = tables[SHARE], np.empty(dim)
@@ -119,7 +126,9 @@ def _place(
             step = demand[j] * scale
             for k in range(workers):
                 before = (tables[LOAD, k, j] + tables[CREDIT, k, j] - shares[k, j] * totals[j]) * scale
-                costs[k] += step * (2.0 * before + step) + _OVERLOAD * (max(before + step, 0.0) ** 3 - max(before, 0.0) ** 3)
+                costs[k] += step * (2.0 * before + step) + _OVERLOAD * (
+                    max(before + step, 0.0) ** 3 - max(before, 0.0) ** 3
+                )
 
         best, coin, least = forced, forced, (math.inf, 0.0, 0.0)
         ticket = rng.uniform(item) * able_share

@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import numbers
 import secrets
 from typing import Any
 
@@ -20,7 +19,7 @@ def resolve_seed(seed: int | None) -> int:
     """The caller's seed, checked, or a fresh one from the operating system."""
     if seed is None:
         return secrets.randbits(128)
-    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or seed < 0:
+    if isinstance(seed, bool) or not isinstance(seed, int | np.integer) or seed < 0:
         raise ConfigError(f"seed must be a whole number, zero or more, not {shown(seed)}")
     return int(seed)
 

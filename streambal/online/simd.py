@@ -101,9 +101,7 @@ def splat(_: Any, value: Any) -> Any:
 
 @_primitive
 def load(_: Any, pointer: Any, index: Any) -> Any:
-    return _emitting(
-        _LANES(pointer, types.int64), lambda builder, *at: builder.load(_lanes_at(builder, *at), align=8)
-    )
+    return _emitting(_LANES(pointer, types.int64), lambda builder, *at: builder.load(_lanes_at(builder, *at), align=8))
 
 
 @_primitive

@@ -24,9 +24,7 @@ _MARGIN = 1e-5  # covers the table's float32 rounding
 
 def _acceleration_weights() -> Floats:
     """Cohen, Rodriguez Villegas and Zagier's weights, from the shifted Chebyshev polynomial."""
-    coefficients = [
-        _TERMS * math.comb(_TERMS + k, 2 * k) * 4**k // (_TERMS + k) for k in range(_TERMS + 1)
-    ]
+    coefficients = [_TERMS * math.comb(_TERMS + k, 2 * k) * 4**k // (_TERMS + k) for k in range(_TERMS + 1)]
     whole = sum(coefficients)
     return np.array([(-1) ** k * sum(coefficients[k + 1 :]) / whole for k in range(_TERMS)])
 

@@ -72,11 +72,7 @@ def step(walkers: Pointer, stride: int, variance: float, row: Row, square: float
     y = rows.dot(row, simd.shift(walkers, stride))
     z = rows.dot(row, simd.shift(walkers, 2 * stride))
     up = _metropolis(square, x, variance), _metropolis(square, y, variance), _metropolis(square, z, variance)
-    down = (
-        _metropolis(square, -x, variance),
-        _metropolis(square, -y, variance),
-        _metropolis(square, -z, variance),
-    )
+    down = (_metropolis(square, -x, variance), _metropolis(square, -y, variance), _metropolis(square, -z, variance))
     steps = coupled_steps(up, down, u)
     for i in range(3):
         if steps[i] != 0.0:

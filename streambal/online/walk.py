@@ -35,9 +35,9 @@ class Walk:
         nodes_at = self._shares_at + arms
         self.slab = Slab(nodes_at + len(nodes), vectors, dim)
         scalars = self.slab.scalars
-        scalars[[at.POLICY, at.ARMS, at.RANDOMNESS, at.ROOT]] = self._policy, arms, randomness, self._tree.root
+        scalars[[at.POLICY, at.ARMS, at.RANDOMNESS, at.ROOT]] = (self._policy, arms, randomness, self._tree.root)
         scalars[[at.KEY_HIGH, at.KEY_LOW]] = divmod(key, 1 << 32)
-        scalars[[at.SLOTS, at.SLOTS_AT, at.SHARES_AT, at.NODES_AT]] = slots, slots_at, self._shares_at, nodes_at
+        scalars[[at.SLOTS, at.SLOTS_AT, at.SHARES_AT, at.NODES_AT]] = (slots, slots_at, self._shares_at, nodes_at)
         scalars[self._shares_at :] = [*shares, *nodes]
         self._is_pair = self._policy == at.WALK and shares.tolist() == [0.5, 0.5]
 

@@ -4,7 +4,8 @@ import pytest
 from streambal import InputError, offline
 from tests.streams import plus_minus, signed_prefix, unit_vectors
 
-NAMES = "prefix_spencer refine gram_schmidt_walk sample_spencer sample_beck_fiala sample_banaszczyk sample_random_split beck_fiala_round"
+NAMES = ["prefix_spencer", "refine", "gram_schmidt_walk", "beck_fiala_round"]
+NAMES += [name for name in offline.__all__ if name.startswith("sample_")]
 AWKWARD = {
     "rank one": np.outer(np.linspace(1, 2, 60), [1, 2, 3]),
     "repeated": np.ones((41, 4)),
@@ -17,7 +18,7 @@ AWKWARD = {
     "tiny": unit_vectors(40, 3) * 1e-250,
     "mixed units": unit_vectors(90, 4) * [1e6, 1, 1e-6, 0],
 }
-pytestmark = pytest.mark.parametrize("color", [getattr(offline, name) for name in NAMES.split()])
+pytestmark = pytest.mark.parametrize("color", [getattr(offline, name) for name in NAMES])
 
 
 @pytest.mark.parametrize("rows", AWKWARD.values(), ids=AWKWARD)

@@ -36,7 +36,11 @@ def test_one_round_from_any_start_fixes_many_and_moves_prefixes_little(constants
 
 @pytest.mark.parametrize(
     ("make", "target"),
-    [(lambda seed: plus_minus(1024, 16, seed), 3), (lambda seed: plus_minus(256, 256, seed), 1.7), (lambda _: hadamard(256), 2.3)],
+    [
+        (lambda seed: plus_minus(1024, 16, seed), 3),
+        (lambda seed: plus_minus(256, 256, seed), 1.7),
+        (lambda _: hadamard(256), 2.3),
+    ],
 )
 def test_prefix_spencer_meets_its_targets(make, target):
     found = [offline.prefix_spencer(make(seed), seed=seed) for seed in range(8)]

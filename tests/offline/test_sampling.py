@@ -77,7 +77,9 @@ def test_observed_frequencies_agree_with_the_reported_entropy(sample, rows):
     for seed in range(runs):
         result = sample(rows, seed=seed, constants=SamplingConstants(attempts=1))
         counts[result.signs.tobytes()] += 1
-        assert chance.setdefault(result.signs.tobytes(), 2**-result.entropy_bits) == pytest.approx(2**-result.entropy_bits)
+        assert chance.setdefault(result.signs.tobytes(), 2**-result.entropy_bits) == pytest.approx(
+            2**-result.entropy_bits
+        )
     expected = np.array([chance[signs] for signs in counts])
     assert 0.97 < expected.sum() < 1 + 1e-9
     assert len(counts) >= 8

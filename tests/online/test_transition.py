@@ -48,7 +48,12 @@ def test_monotonicity_lemma():
 
 @numba.njit
 def disagreements(a, b, u):
-    return sum([(transition.outward(a[i], b[i], u[i]) > 0) != (u[i] < transition.step_probability(a[i], b[i])) for i in range(len(a))])
+    return sum(
+        [
+            (transition.outward(a[i], b[i], u[i]) > 0) != (u[i] < transition.step_probability(a[i], b[i]))
+            for i in range(len(a))
+        ]
+    )
 
 
 def test_the_table_never_changes_a_decision():

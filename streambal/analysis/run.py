@@ -1,0 +1,133 @@
+"""A finished run, rebuilt from its output: its units, their vectors, and the design that assigned them."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streambal.analysis.shares import recorded_design
+from streambal.arrays import Flags, Floats, Ints
+from streambal.config import Design, Settings
+from streambal.engine.blocks import BlockColorer
+from streambal.engine.connectors import connector_function
+from streambal.engine.dealer import stacked
+from streambal.engine.lane import described
+from streambal.engine.protocols import Batch, Records, Span
+from streambal.engine.reading import read_spans
+from streambal.engine.stream import encoder_for
+from streambal.errors import ConfigError, InputError
+from streambal.features import arrow
+from streambal.features.names import Header, paths_in, records_of
+from streambal.features.values import text_of
+from streambal.online.balancer import Balancer
+from streambal.online.ledger import Ledger
+from streambal.online.rng import derive
+
+
+@dataclass
+class Run:
+    """Arrays have an entry for each unit, in order; repeats and control records are left out."""
+
+    names: list[str]
+    arms: Ints
+    phases: Ints
+    shares: dict[int, Floats]  # by phase
+    by_design: Flags  # False for units that were assigned elsewhere, or steered to catch up
+    feature_names: list[str]
+    features: Floats  # in the user's units, with NaN for a missing number
+    vectors: Floats
+    ids: list[str | None]
+    extra: list[Any]  # the values of one further column
+    decimal: str | None  # their decimal mark
+    was_assigned: bool
+
+    def chances(self) -> Floats:
+        """Units × arms."""
+        phases, which = np.unique(self.phases, return_inverse=True)
+        table: Floats = np.array([self.shares[phase] for phase in phases.tolist()])[which]
+        return table
+
+    def replay(self, design: Design, seed: int, bounds: list[float | None] | None = None) -> Ints:
+        """The arms that another seed would have given. Each phase's bound is added to `bounds`."""
+        arms = self.arms.copy()
+        for phase, shares in self.shares.items():
+            members = np.flatnonzero((self.phases == phase) & self.by_design)
+            vectors = self.vectors if len(members) == len(arms) else self.vectors[members]
+            key, weights = derive(seed, "replay", phase), dict(zip(self.names, shares.tolist(), strict=True))
+            walk = Balancer(vectors.shape[1], weights, design.rule, key, randomness=design.randomness)
+            chosen = walk._assign_finite(vectors)
+            if design.block == "hold":
+                colorer, ledger = BlockColorer(design, key, shares), Ledger(vectors.shape[1], shares)
+                for block in (
+                    slice(start, start + design.block_size) for start in range(0, len(members), design.block_size)
+                ):
+                    chosen[block] = colorer.color(vectors[block], ledger.imbalance, chosen[block])
+                    ledger.record(vectors[block], chosen[block])
+            if bounds is not None:
+                bounds.append(None if design.block == "hold" else walk.bound)
+            arms[members] = chosen
+        return arms
+
+
+def batches_of(
+    table: Any, settings: Settings, wanted: Sequence[str], optional: Sequence[str] = ()
+) -> Iterator[tuple[Batch, list[str]]]:
+    """From a path, a data frame or dicts: each batch, with those of the optional columns that exist."""
+    if isinstance(table, str | os.PathLike):
+        yield from connector_function("file", "read_columns")(os.fspath(table), settings, wanted, optional)
+    elif records := records_of(table):
+        header = Header(paths_in(records[:100] + records[-100:]))
+        for name in wanted:
+            header.index(name)
+        yield Records(records), [name for name in optional if name in header]
+
+
+def load_run(table: Any, settings: Settings, extra: str | None = None, *, arms_optional: bool = False) -> Run:
+    if not settings.columns:
+        raise ConfigError(
+            "columns: there is no manifest beside the file, so give the run's own --columns, --arms and --policy"
+        )
+    arm = settings.arm_column or "arm"
+    own = [arm, f"{arm}_probability", f"{arm}_phase"]
+    wanted = [*settings.columns, *filter(None, [settings.id, extra, None if arms_optional else arm])]
+    design = Design(id=settings.id, event=settings.event, decimal=settings.decimal)
+    encoder = encoder_for(settings)
+    features, vectors, has_arms = [], [], True
+    ids: list[str | None] = []
+    kept: dict[str | None, list[Any]] = {name: [] for name in (*own, extra)}
+    seen: set[str | None] = set()
+    for batch, present in batches_of(table, settings, wanted, [*own, *filter(None, [settings.event])]):
+        batch.needs_ids, has_arms = False, arm in present
+        roles = design if settings.event in present else design.model_copy(update={"event": None})
+        reading = read_spans([Span(batch, 0, len(batch))], roles, encoder.reader)
+        if reading.problems:
+            raise InputError(described(batch.place(min(reading.problems)), reading.problems[min(reading.problems)]))
+        encoder.reader.settle(reading.cells, len(batch))
+        rows = []
+        for row, unit_id in enumerate(reading.ids or [None] * len(batch)):
+            if not (reading.events and reading.events[row]) and (unit_id is None or unit_id not in seen):
+                seen.add(unit_id)
+                rows.append(row)
+                ids.append(unit_id)
+        for chunk in encoder.expand(reading.cells, np.array(rows, dtype=np.int64)):
+            features.append(chunk.copy())
+            vectors.append(encoder.scaler.scale(chunk))
+        for name, values in kept.items():
+            column = arrow.as_list(batch.column(name)) if name and (name in present or name == extra) else None
+            values += [column[row] for row in rows] if column else []
+        decimal = batch.decimal
+    if not ids:
+        raise InputError("there are no assigned records")
+    # A number that a later chunk introduced was missing in the earlier ones.
+    whole = np.concatenate([np.hstack([c, np.tile(encoder.scaler.blank[c.shape[1] :], (len(c), 1))]) for c in features])
+    if settings.preset == "load":
+        size = encoder.scaler.root_sum_squares() / np.sqrt(len(whole))
+        vectors = [whole * encoder.scaler.weights / np.where(size > 0, size, 1.0)]
+    labels = [text_of(value).strip() for value in kept[arm]] if has_arms else [next(iter(settings.arms))] * len(ids)
+    design_of_units = recorded_design(settings, labels, kept[own[1]], kept[own[2]])
+    run = Run(*design_of_units, encoder.feature_names(), whole, stacked(vectors), ids, kept[extra], decimal, has_arms)
+    if not has_arms:
+        run.arms = run.replay(settings, settings.seed or 0)
+    return run

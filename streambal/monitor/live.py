@@ -1,0 +1,108 @@
+"""The live page, its data, and /metrics: the same on the metrics port and on the service."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+import orjson
+from prometheus_client import CollectorRegistry, generate_latest
+
+from streambal.engine.status import Status
+from streambal.monitor.metrics import StatusCollector
+
+PAGE_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; connect-src 'self'; img-src data:"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+_HISTORY_SECONDS = 600
+_MOST_BARS = 24
+
+
+def asset(name: str) -> str:
+    return (files("streambal.monitor") / "assets" / name).read_text(encoding="utf-8")
+
+
+class Watcher:
+    """Samples the statuses every second, so that the page has a history as soon as it is opened."""
+
+    def __init__(self, statuses: Callable[[], list[Status]]) -> None:
+        self._statuses = statuses
+        self._registry = CollectorRegistry(auto_describe=False)
+        self._registry.register(StatusCollector(statuses))
+        self._history: deque[dict[str, Any]] = deque(maxlen=_HISTORY_SECONDS)
+        self._closed = threading.Event()
+        self._sampler = threading.Thread(target=self._sample, name="streambal-watcher", daemon=True)
+        self._sampler.start()
+
+    def respond(self, path: str) -> tuple[str, bytes] | None:
+        """The content type and content for a path, if it is one of ours."""
+        if path == "/metrics":
+            return "text/plain; version=0.0.4; charset=utf-8", generate_latest(self._registry)
+        if path == "/live.json":
+            return "application/json", orjson.dumps(self._snapshot())
+        if path == "/":
+            page = (
+                asset("live.html").replace("/* style */", asset("page.css")).replace("/* script */", asset("live.js"))
+            )
+            return "text/html; charset=utf-8", page.encode()
+        return None
+
+    def close(self) -> None:
+        self._closed.set()
+        self._sampler.join()
+
+    def _sample(self) -> None:
+        while not self._closed.wait(1):
+            if statuses := self._statuses():
+                self._history.append(_point(statuses))
+
+    def _snapshot(self) -> dict[str, Any]:
+        statuses = self._statuses()
+        counts: dict[str, float] = {}
+        running: dict[str, float] = {}
+        worst: dict[str, tuple[float, float]] = {}
+        for balance in (status.balance for status in statuses):
+            for k, arm in enumerate(balance.arms):
+                counts[arm] = counts.get(arm, 0.0) + float(balance.counts[k])
+                if balance.loads is not None:
+                    running[arm] = running.get(arm, 0.0) + float(balance.loads[k, 0])
+            columns = zip(
+                balance.features,
+                np.abs(balance.scaled).max(axis=0).tolist(),
+                np.abs(balance.imbalance).max(axis=0).tolist(),
+                strict=True,
+            )
+            for name, scaled, own in columns:
+                worst[name] = max(worst.get(name, (0.0, 0.0)), (scaled, own))
+        return {
+            "partitions": len(statuses),
+            "history": [*self._history.copy(), _point(statuses)] if statuses else [],
+            "rejected": sum(status.counters["rejected"] for status in statuses),
+            "arms": [{"name": arm, "count": count, "running": running.get(arm)} for arm, count in counts.items()][
+                :_MOST_BARS
+            ],
+            "features": [
+                {"name": name, "scaled": scaled, "own": own}
+                for name, (scaled, own) in sorted(worst.items(), key=lambda item: item[1], reverse=True)[:_MOST_BARS]
+            ],
+        }
+
+
+def _point(statuses: list[Status]) -> dict[str, Any]:
+    """Over several partitions, the worst of each figure."""
+    balances = [status.balance for status in statuses]
+    return {
+        "time": time.time(),
+        "records": sum(status.counters["records"] for status in statuses),
+        "discrepancy": max(balance.discrepancy for balance in balances),
+        "prefix": max(balance.prefix_discrepancy for balance in balances),
+        "random": max(balance.coin_prefix_discrepancy for balance in balances),
+        "bound": max((balance.bound for balance in balances if balance.bound is not None), default=None),
+    }

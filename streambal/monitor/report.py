@@ -1,0 +1,137 @@
+"""The self-contained HTML report on a run's output."""
+
+import itertools
+import math
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from streambal.analysis.run import Run, load_run
+from streambal.arrays import Floats, Ints
+from streambal.config import Design, Settings
+from streambal.monitor.live import asset
+from streambal.online.layout import POLICIES
+from streambal.online.ledger import Ledger
+from streambal.text import figure, in_column_order
+
+_SEEDS = 5
+_POINTS = 300
+_MOST_MEANS = 6
+_MOST_REFINED = 100_000
+
+
+def render_report(path: str, settings: Settings, *, compare: bool) -> str:
+    run = load_run(path, settings, arms_optional=compare)
+    method = f"{settings.block_method} on held blocks" if settings.block == "hold" else settings.rule
+    description = f"Assigned by {method}, with the {settings.preset} preset."
+    if not run.was_assigned:
+        description = f"The file has no arms, so this is a trial run: {description[0].lower()}{description[1:]}"
+    if settings.preset == "load":
+        description += " Loads are cumulative here, in RMS demands; completions are left out."
+    coins = [_curve(run, run.replay(_variant(settings, policy="random"), seed))[0] for seed in range(_SEEDS)]
+    curves = {"coin": np.median(coins, axis=0), "ours": _curve(run, run.arms)[0]}
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["figure"] = figure
+    counts, targets = np.bincount(run.arms, minlength=len(run.names)).tolist(), run.chances().mean(axis=0)
+    return environment.from_string(asset("report.html")).render(
+        name=Path(path).name,
+        description=description,
+        style=asset("page.css"),
+        items=len(run.arms),
+        seeds=_SEEDS,
+        prefix=curves["ours"][-1],
+        coin_prefix=curves["coin"][-1],
+        chart=_chart(curves),
+        arms=[
+            {"name": name, "count": count, "target": target}
+            for name, count, target in zip(run.names, counts, targets, strict=True)
+        ],
+        covariates=_covariates(run, settings),
+        most_means=_MOST_MEANS,
+        policies=_policies(run, settings) if compare else [],
+    )
+
+
+def _curve(run: Run, arms: Ints) -> tuple[Floats, float]:
+    """The prefix discrepancy at evenly spaced points, and the discrepancy at the end."""
+    marks = np.linspace(0, len(arms), _POINTS + 1).astype(int)
+    cuts = np.union1d(marks, np.flatnonzero(np.diff(run.phases)) + 1).tolist()
+    ledger, peaks = Ledger(run.vectors.shape[1], run.shares[run.phases[0]]), {0: 0.0}
+    for start, stop in itertools.pairwise(cuts):
+        if start and run.phases[start] != run.phases[start - 1]:
+            ledger = ledger.reshared(run.shares[run.phases[start]])
+        ledger.record(run.vectors[start:stop], arms[start:stop])
+        peaks[stop] = ledger.peak
+    return np.array([peaks[mark] for mark in marks.tolist()]), ledger.discrepancy
+
+
+def _chart(curves: dict[str, Floats]) -> dict[str, Any]:
+    most = max(float(curve.max()) for curve in curves.values()) or 1.0
+    step = 10 ** math.floor(math.log10(most / 4))
+    step *= next(factor for factor in (1, 2, 2.5, 5, 10, 20) if 5 * factor * step >= most)
+
+    def height(value: float) -> float:
+        return round(float(250 - 240 * value / (5 * step)), 1)
+
+    across = np.linspace(70, 990, _POINTS + 1)
+    return {
+        "levels": [(height(level * step), level * step) for level in range(6)],
+        "lines": {
+            kind: " ".join(f"{x:.1f},{height(y)}" for x, y in zip(across, curve, strict=True))
+            for kind, curve in curves.items()
+        },
+    }
+
+
+def _covariates(run: Run, settings: Settings) -> list[dict[str, Any]]:
+    rows: list[dict[str, Any]] = []
+    # Weighted by 1/probability, so that a ramp does not show as a difference between arms.
+    weights = 1 / np.maximum(run.chances()[np.arange(len(run.arms)), run.arms], 1 / len(run.arms))
+    for j, name in in_column_order(run.feature_names, settings.columns):
+        present = ~np.isnan(run.features[:, j])
+        values, arms, weight = run.features[present, j], run.arms[present], weights[present]
+        scale = np.abs(values).max(initial=0.0)
+        if not scale or not (spread := np.std(values / scale)):
+            continue
+        sums, mass, counts = (np.bincount(arms, by, len(run.names)) for by in (weight * (values / scale), weight, None))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            differences = np.abs(sums / mass - (sums.sum() - sums) / (mass.sum() - mass)) / spread
+            typical = np.sqrt(1 / counts + 1 / (len(values) - counts))
+            worst = int(np.argmax(np.nan_to_num(differences, nan=-1, posinf=-1)))
+            rows.append(
+                {"name": name, "difference": differences[worst], "coin": typical[worst], "means": sums / mass * scale}
+            )
+    rows = [row for row in rows if math.isfinite(row["difference"] + row["coin"])]
+    most = max((max(row["difference"], row["coin"]) for row in rows), default=1.0)
+    return [
+        row | {"width": round(100 * row["difference"] / most, 1), "coin_width": round(100 * row["coin"] / most, 1)}
+        for row in rows
+    ]
+
+
+def _policies(run: Run, settings: Settings) -> list[dict[str, Any]]:
+    designs = {policy: _variant(settings, policy=policy) for policy in POLICIES}
+    if len(run.arms) * len(run.names) <= 2 * _MOST_REFINED:
+        designs["refine, on held blocks"] = _variant(settings, policy="walk", block="hold", block_method="refine")
+    rows: list[dict[str, Any]] = []
+    for name, design in designs.items():
+        bounds: list[float | None] = []
+        results = [_curve(run, run.replay(design, seed, bounds)) for seed in range(_SEEDS)]
+        prefix, final = np.median([(curve[-1], end) for curve, end in results], axis=0)
+        bound = None if None in bounds else sum(filter(None, bounds)) / _SEEDS
+        rows.append(
+            {"name": name, "prefix": prefix, "final": final, "bound": bound, "randomised": design.is_randomised}
+        )
+    most = max(row["prefix"] for row in rows) or 1.0
+    return [
+        row | {"width": round(100 * row["prefix"] / most, 1)} for row in sorted(rows, key=lambda row: row["prefix"])
+    ]
+
+
+def _variant(settings: Settings, **choice: Any) -> Design:
+    """The same walk settings under another policy."""
+    return Design(randomness=settings.randomness, block_size=settings.block_size, **choice)

@@ -1,0 +1,78 @@
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from streambal import InputError
+from streambal.features.cells import CellReader
+from streambal.features.names import field_of
+from streambal.features.values import UNSURE, number_in, seconds_of
+
+
+@pytest.mark.parametrize(
+    ("text", "mark", "number"),
+    [
+        ("1.234", None, 1.234),
+        ("1,5", None, 1.5),
+        ("0,123", None, 0.123),
+        ("1,234.5", None, 1234.5),
+        ("1.234,5", None, 1234.5),
+        ("1,234,567", None, 1234567),
+        ("12,34,567", None, 1234567),
+        ("1\u00a0234,5", None, 1234.5),
+        ("1'234.5", None, 1234.5),
+        ("1,234", ".", 1234),
+        ("1,234", ",", 1.234),
+        ("1.234", ",", 1234),
+        ("12.5", UNSURE, 12.5),
+        ("-$1,200.50", None, -1200.5),
+        ("(30)", None, -30),
+        ("−4", None, -4),
+        ("12 %", None, 12),
+        ("１２", None, 12),
+        ("1,5E3", None, 1500),
+        ("31.01.2024", None, None),
+        ("1_000", None, None),
+        ("2) $100 - $200", None, None),
+    ],
+)
+def test_numbers_as_people_write_them(text, mark, number):
+    assert number_in(text, mark) == number
+
+
+@pytest.mark.parametrize(("text", "mark"), [("1,234", None), ("1.234", UNSURE), ("1.5", ","), ("1,5", ".")])
+def test_an_ambiguous_number_names_the_flag(text, mark):
+    with pytest.raises(InputError, match="--decimal"):
+        number_in(text, mark)
+
+
+def test_times_and_nested_names():
+    assert seconds_of("1970-01-01 00:01:00.5") == seconds_of("1970-01-01T01:01:00.5+01:00") == seconds_of(60.5) == 60.5
+    assert field_of({"User": {"Home Town": {"zip": 7}}}, "user.home_town.zip") == 7
+
+
+CELLS = st.one_of(
+    st.none(),
+    st.text("0123456789.,-+e $", max_size=7),
+    st.floats().map(repr),
+    st.sampled_from(["NA", " null", "yes", "FALSE", "inf", "1e999", "0x10", "a", "A", "é", "e\u0301", "-999"]),
+)
+
+
+@given(
+    st.lists(CELLS, min_size=1, max_size=12),
+    st.sampled_from([None, ".", ",", UNSURE]),
+    st.sampled_from(["experiment", "load", "raw"]),
+)
+@pytest.mark.parametrize("declared", [{}, {"x": "numeric"}, {"x": "boolean"}, {"x": "categorical"}])
+@pytest.mark.parametrize("missing", [[], ["-999"]])
+def test_arrow_and_python_read_every_cell_alike(declared, missing, column, mark, preset):
+    def meanings(values):
+        cells = CellReader(["x"], declared, preset, missing).read([values], mark, ())
+        pairs = zip(cells.codes[0].tolist(), cells.amounts[0].tolist(), strict=True)
+        return [
+            cells.problems.get(row) or (code >= 0 and cells.keys[code], amount)
+            for row, (code, amount) in enumerate(pairs)
+        ]
+
+    assert meanings(pa.array(column, pa.string())) == meanings(column)

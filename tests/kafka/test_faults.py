@@ -1,0 +1,132 @@
+import json
+import signal
+import time
+from contextlib import ExitStack, closing
+
+import httpx
+import numpy as np
+import pytest
+
+from streambal import Assigner
+from tests.broker import LocalBroker, Topics
+from tests.kafka.test_topics import encoded, verified
+from tests.running import COLUMNS, COMMAND, KILLS, background, cli, free_port, is_listening, people, wait_until
+
+
+def answers(messages, partition=0):
+    return [
+        (record["id"], record["arm"]) for m in messages if m.partition == partition for record in [json.loads(m.value)]
+    ]
+
+
+def partitions_of(port):
+    if not is_listening(port):
+        return set()
+    lines = httpx.get(f"http://127.0.0.1:{port}/metrics", timeout=30).text.splitlines()
+    return {line.split('partition="')[1][0] for line in lines if line.startswith("streambal_imbalance{")}
+
+
+@pytest.mark.parametrize(
+    "block", [[], ["--block", "hold", "--block-size", 300, "--block-wait", 0.05]], ids=["online", "hold"]
+)
+def test_kills_lose_and_repeat_nothing(broker, block):
+    topics, random, burst = Topics(broker), np.random.default_rng(1), 2500
+    records = people(burst * (KILLS + 1))
+    arguments = topics.arguments(
+        "--columns", COLUMNS, "--id", "id", "--instance-id", "only", "--checkpoint-records", 400, "--quiet", *block
+    )
+    with topics.reading() as committed:
+        for round_number in range(KILLS + 1):
+            topics.send(encoded(records[round_number * burst :][:burst]))
+            with background(*COMMAND, *arguments) as process:
+                if round_number == KILLS:
+                    wait_until(lambda: len(committed()) >= len(records))
+                    process.terminate()
+                    assert process.wait(30) == 0
+                    break
+                # Killed at a random moment after it starts to write, which is mostly inside a transaction.
+                end = topics.end()
+                wait_until(lambda end=end: topics.end() > end + 10, pause=0)
+                time.sleep(random.uniform(0, 0.06))
+        found = answers(committed(500))
+    assert [unit for unit, _ in found] == [record["id"] for record in records]
+    assert topics.end() > len(records) + 100  # some work was aborted and done again
+    if not block:
+        assert [arm for _, arm in found] == [
+            answer.arm for answer in Assigner(COLUMNS.split(","), seed=1).assign_many(records)
+        ]
+    assert verified(topics) == len(records)
+
+
+@pytest.fixture
+def own_broker(tmp_path):
+    with closing(LocalBroker(tmp_path)) as broker:
+        yield broker
+
+
+def test_two_instances_survive_a_join_a_broker_pause_and_a_leave(own_broker):
+    topics, records, ports = Topics(own_broker.address, 4), people(24_000), [free_port(), free_port()]
+    bursts = iter(np.split(np.array(encoded(records), dtype=object), 6))
+    with ExitStack() as stack:
+        committed = stack.enter_context(topics.reading())
+
+        def instance(port):
+            flags = "--columns", COLUMNS, "--id", "id", "--metrics-port", port, "--kafka-timeout", 3, "--quiet"
+            return stack.enter_context(background(*COMMAND, *topics.arguments(*flags)))
+
+        first = instance(ports[0])
+        topics.send(next(bursts))
+        wait_until(lambda: len(partitions_of(ports[0])) == 4)
+        second = instance(ports[1])
+        topics.send(next(bursts))
+        wait_until(lambda: [len(partitions_of(port)) for port in ports] == [2, 2])  # the series moved too
+        topics.send(next(bursts))
+        own_broker.signal(signal.SIGSTOP)
+        time.sleep(5)  # longer than the instances wait
+        own_broker.signal(signal.SIGCONT)
+        topics.send(next(bursts))
+        wait_until(lambda: len(committed()) >= 16_000)
+        topics.send(next(bursts))
+        first.terminate()
+        assert first.wait(60) == 0
+        topics.send(next(bursts))
+        wait_until(lambda: len(committed()) >= len(records))
+        assert len(partitions_of(ports[1])) == 4
+        second.terminate()
+        assert second.wait(60) == 0
+        messages = committed(500)
+    for partition in range(4):
+        assert [unit for unit, _ in answers(messages, partition)] == [record["id"] for record in records[partition::4]]
+    assert verified(topics) == len(records)
+
+
+def test_a_restarting_broker_is_waited_for(own_broker):
+    topics, records = Topics(own_broker.address), people(400)
+    topics.send(encoded(records[:200]))
+    with background(*COMMAND, *topics.arguments("--columns", COLUMNS, "--kafka-timeout", 3, "--quiet")) as process:
+        wait_until(lambda: len(topics.read()) == 200)
+        own_broker.close()
+        time.sleep(1)
+        own_broker.start()
+        topics.send(encoded(records[200:]))
+        wait_until(lambda: len(topics.read()) >= 400)
+        assert process.poll() is None
+    assert [arm for _, arm in answers(topics.read())] == [
+        answer.arm for answer in Assigner(COLUMNS.split(","), seed=1).assign_many(records)
+    ]
+
+
+def test_an_unreachable_broker_is_a_clear_error():
+    done = cli(
+        "run",
+        f"kafka://127.0.0.1:{free_port()}/in",
+        "--group",
+        "g",
+        "--columns",
+        "x",
+        "--kafka-timeout",
+        1,
+        check=False,
+    )
+    assert done.returncode == 1
+    assert "cannot connect to Kafka at 127.0.0.1" in done.stderr

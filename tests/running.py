@@ -1,0 +1,102 @@
+"""Running the product: in this process for speed, and as a user would."""
+
+import csv
+import os
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+
+import numpy as np
+
+from streambal.config import Settings, validated
+from streambal.engine.loop import Engine
+from streambal_connectors.files import open_source
+
+COMMAND = [sys.executable, "-m", "streambal"]
+COLUMNS = "age,income,city,member"
+KILLS = int(os.environ.get("STREAMBAL_TEST_KILLS", "4"))
+
+
+def people(count, seed=0):
+    random = np.random.default_rng(seed)
+    cities = random.choice(["Zürich", "Lyon", "Porto", "Oslo"], count, p=[0.6, 0.25, 0.13, 0.02]).tolist()
+    ages, incomes = random.integers(18, 80, count).tolist(), random.lognormal(8, 1, count).round(2).tolist()
+    members, known = (random.random(count) < 0.3).tolist(), (random.random(count) > 0.05).tolist()
+    return [
+        {
+            "id": f"{i:06d}",
+            "age": ages[i],
+            "income": incomes[i] if known[i] else None,
+            "city": cities[i],
+            "member": members[i],
+        }
+        for i in range(count)
+    ]
+
+
+def write_csv(path, records, **dialect):
+    with open(path, "w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list(records[0]), **{"lineterminator": "\n"} | dialect)
+        writer.writeheader()
+        writer.writerows(records)
+    return path
+
+
+def read_csv(path, **dialect):
+    with open(path, newline="", encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file, **dialect))
+
+
+def settings_for(path, output, **settings):
+    texts = {name: str(settings[name]) for name in ("state", "rejects", "proposals") if name in settings}
+    return validated(
+        Settings, {"input": str(path), "output": str(output), "columns": COLUMNS, "seed": 1} | settings | texts
+    )
+
+
+def run_file(path, output, **settings):
+    """Returns the final status."""
+    return Engine(open_source(settings_for(path, output, **settings))).run()[0]
+
+
+def arms_of(path, **settings):
+    output = path.with_name("arms.tsv")
+    run_file(path, output, **settings)
+    return [row["arm"] for row in read_csv(output, delimiter="\t")]
+
+
+def cli(*arguments, check=True, **options):
+    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=200, **options)
+    assert "Traceback" not in done.stderr, done.stderr
+    assert done.returncode == 0 or not check, done.stderr
+    return done
+
+
+@contextmanager
+def background(*command, **options):
+    with subprocess.Popen(list(map(str, command)), **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, seconds=90, pause=0.02):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(pause)
+    return result
+
+
+def is_listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
