@@ -84,38 +84,29 @@ class Topics:
             for index, value in enumerate(values):
                 producer.send(self.input, value, partition=index % self.partitions, **options)
 
-    @contextmanager
-    def reading(self, topic=None, partitions=None):
-        """Yields a function that returns every committed message so far."""
-        options = {
-            "isolation_level": "read_committed",
-            "auto_offset_reset": "earliest",
-            "max_poll_records": 5000,
-            "fetch_max_wait_ms": 20,
-        }
-        with closing(KafkaConsumer(bootstrap_servers=self.address, **options)) as consumer:
-            consumer.assign(
-                [TopicPartition(topic or self.output, number) for number in range(partitions or self.partitions)]
-            )
-            messages = []
-
-            def so_far(wait_ms=50):
-                while fetched := consumer.poll(wait_ms):
-                    messages.extend(message for some in fetched.values() for message in some)
-                return messages
-
-            yield so_far
-
     @functools.cached_property
     def _probe(self):
-        return KafkaConsumer(bootstrap_servers=self.address)
+        return KafkaConsumer(bootstrap_servers=self.address, group_id=self.group, enable_auto_commit=False)
 
     def end(self):
         """The output's end offset, which counts uncommitted messages too."""
-        return sum(
-            self._probe.end_offsets([TopicPartition(self.output, number) for number in range(self.partitions)]).values()
-        )
+        return sum(self._probe.end_offsets([TopicPartition(self.output, k) for k in range(self.partitions)]).values())
 
-    def read(self, topic=None, partitions=None):
-        with self.reading(topic, partitions) as so_far:
-            return so_far(500)
+    def consumed(self):
+        """The sum of the group's committed offsets."""
+        return sum(self._probe.committed(TopicPartition(self.input, k)) or 0 for k in range(self.partitions))
+
+    def read(self, topic=None):
+        """Every committed message.
+
+        Always from the start: noida-db lists long-finished aborts in each fetch, so a reader that carries on
+        from after one drops that producer's later commits. Apache Kafka lists only those in range.
+        """
+        places = [TopicPartition(topic or self.output, k) for k in range(self.partitions)]
+        options = {"isolation_level": "read_committed", "auto_offset_reset": "earliest", "max_poll_records": 50_000}
+        with closing(KafkaConsumer(bootstrap_servers=self.address, enable_auto_commit=False, **options)) as consumer:
+            consumer.assign(places)
+            ends, messages = consumer.end_offsets(places), []
+            while any(consumer.position(place) < ends[place] for place in places):
+                messages += [message for some in consumer.poll(20).values() for message in some]
+        return messages

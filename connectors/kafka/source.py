@@ -231,11 +231,10 @@ class _KafkaPartition:
             f"{place.topic}, partition {place.partition}",
         )
         first = consumer.beginning_offsets([place], timeout)[place]
-        if offset is None and consumer.committed(place, timeout_ms=timeout):
+        if (committed := consumer.committed(place, timeout_ms=timeout) or 0) > (offset or 0):
             raise StateError(
-                f"group {source.settings.group} has already read {where}, but {source.state_topic} has "
-                "no state for it; "
-                "restore that topic, or use a new --group"
+                f"group {source.settings.group} has read {where} to offset {committed}, but {source.state_topic} "
+                "has no state for it that far; restore that topic, or use a new --group"
             )
         if offset is not None and offset > consumer.end_offsets([place], timeout)[place]:
             raise StateError(

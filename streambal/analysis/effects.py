@@ -70,6 +70,8 @@ def analyze_with(
     if outcomes is not None and not settings.id:
         raise ConfigError("id: name the column that joins outcomes to assignments with --id")
     run = load_run(assignments, settings, outcome if outcomes is None else None)
+    if not run.by_design.any():
+        raise ConfigError("no unit has a recorded probability, so this run was not a randomised design")
     observed, unmatched = (
         (own_outcomes(run, outcome, settings), 0)
         if outcomes is None

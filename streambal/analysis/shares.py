@@ -41,7 +41,12 @@ def recorded_design(
         if is_recorded and recorded_phases
         else scheduled
     )
-    by_design = np.isfinite(chances) if is_recorded else np.ones(len(arms), dtype=bool)
+    # A probability column with nothing in it means that the run was not randomised, whatever is claimed.
+    by_design = (
+        np.isfinite(chances)
+        if is_recorded or (probabilities and settings.is_randomised)
+        else np.ones(len(arms), dtype=bool)
+    )
 
     shares = {}
     for phase in np.unique(phases).tolist():

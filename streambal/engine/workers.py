@@ -45,6 +45,7 @@ class Workers:
         self._next_serial += len(previous)
         self.weights, self._capacity, self.phase = dict(change.arms), capacity, self.phase + 1
         self._arrange(previous, changed)
+        self._pool.mark_older()
         return True
 
     def _checked_capacity(self, change: ArmChange) -> Capacities:
@@ -93,13 +94,18 @@ class Workers:
 
     def job(self, chosen: list[int], demand: list[float]) -> str:
         """What `release` needs to undo a placement."""
-        return json.dumps([self._serials[chosen[0]], self._serials[chosen[1]], demand])
+        return json.dumps([self._serials[chosen[0]], self._serials[chosen[1]], self.phase, demand])
 
     def release(self, job: str, actual: dict[str, float]) -> bool:
         """Free exactly what was charged; `actual` corrects the worker's total work. False if the worker left."""
-        serial, coin_serial, demand = json.loads(job)
+        serial, coin_serial, phase, demand = json.loads(job)
         worker = self._by_serial.get(serial, -1)
-        self._pool.release(np.array(demand)[: self._pool.tables.shape[2]], worker, self._by_serial.get(coin_serial, -1))
+        self._pool.release(
+            np.array(demand)[: self._pool.tables.shape[2]],
+            worker,
+            self._by_serial.get(coin_serial, -1),
+            phase < self.phase,
+        )
         if actual and worker >= 0:
             self._fit_features()
             for j, resource in enumerate(self._encoder.resources()):

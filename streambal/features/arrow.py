@@ -57,16 +57,15 @@ def plain_numbers(array: Any, decimal: str | None) -> Floats:
             array = _call("replace_substring", array, options=_compute.ReplaceSubstringOptions(old, new))
     elif not (pa.types.is_integer(array.type) or pa.types.is_floating(array.type)):
         return np.full(len(array), np.nan)
-    numbers: Floats
     try:
         converted = cast(array, pa.float64())
     except pa.ArrowInvalid:
         plain = _call("match_substring_regex", array, options=_compute.MatchSubstringOptions(_PLAIN_NUMBER))
         rows = _where(_call("and_kleene", plain, _call("is_valid", array)))
-        numbers = np.full(len(array), np.nan)
-        numbers[rows] = to_numpy(cast(take(array, rows), pa.float64()), np.float64)
-        return numbers
-    numbers = to_numpy(converted, np.float64)
+        found = np.full(len(array), np.nan)
+        found[rows] = to_numpy(cast(take(array, rows), pa.float64()), np.float64)
+        return found
+    numbers: Floats = to_numpy(converted, np.float64)
     if converted.null_count:
         numbers = numbers.copy()
         numbers[_where(_call("is_null", converted))] = np.nan

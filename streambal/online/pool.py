@@ -13,7 +13,8 @@ from streambal.online import rng
 # warm-up load that a worker is taken to have, and WORK is all that it was ever given.
 LOAD, COIN, CREDIT, WORK, SHARE = range(5)
 # Rows about each resource. UNIT is its stated scale, or 0 for its running RMS; SCALE is the factor in use.
-WEIGHT, UNIT, SQUARES, SCALE = range(4)
+# OLDER is what is left of the load that was running when the workers last changed.
+WEIGHT, UNIT, SQUARES, SCALE, OLDER = range(5)
 ITEMS, PEAK, COIN_PEAK = range(3)
 
 # The potential is Σ I² + OVERLOAD · Σ max(I, 0)³ over imbalances I. With completions it is the overloaded
@@ -27,7 +28,7 @@ class Pool:
     def __init__(self, key: int) -> None:
         self._key = np.uint64(key)
         self.tables = np.zeros((5, 0, 0))
-        self.resources = np.zeros((4, 0))
+        self.resources = np.zeros((5, 0))
         self.scalars = np.zeros(3)
 
     def place(self, demands: Floats, allowed: Flags, forced: int = -1) -> Ints:
@@ -36,9 +37,9 @@ class Pool:
         done = _place(self.tables, self.resources, self.scalars, self._key, demands, allowed, forced, chosen)
         return chosen[:done]
 
-    def release(self, demand: Floats, worker: int, coin_worker: int) -> None:
-        """A worker of −1 has left since the job was placed."""
-        _release(self.tables, self.resources, self.scalars, demand, worker, coin_worker)
+    def release(self, demand: Floats, worker: int, coin_worker: int, is_older: bool) -> None:
+        """A worker of −1 has left since the job was placed. An older job predates the last change of workers."""
+        _release(self.tables, self.resources, self.scalars, demand, worker, coin_worker, is_older)
 
     def arrange(self, previous: list[int], capacities: Floats, changed: Flags) -> None:
         """Set the workers. `previous` gives each one's old index or −1, and `capacities` includes its weight.
@@ -55,6 +56,9 @@ class Pool:
         steady = shares[~changed].sum(axis=0)
         level = np.where(steady > 0, seen[~changed].sum(axis=0) / np.where(steady > 0, steady, 1.0), seen.sum(axis=0))
         self.tables[CREDIT, changed] = ((level * shares - self.tables[LOAD]) * (shares > 0))[changed]
+
+    def mark_older(self) -> None:
+        self.resources[OLDER] = self.tables[LOAD].sum(axis=0)
 
     def describe_resources(self, weights: Floats, units: Floats) -> None:
         self.resources = np.pad(self.resources, ((0, 0), (0, len(weights) - self.resources.shape[1])))
@@ -151,13 +155,15 @@ def _place(
 
 
 @kernel
-def _release(tables: Floats, resources: Floats, scalars: Floats, demand: Floats, worker: int, coin_worker: int) -> None:
+def _release(
+    tables: Floats, resources: Floats, scalars: Floats, demand: Floats, worker: int, coin_worker: int, is_older: bool
+) -> None:
     _, workers, _ = tables.shape
     for j in range(len(demand) if worker >= 0 else 0):
-        # Credit stands in for jobs that were running when it was given, and drains as fast as they do.
-        total = 0.0
-        for k in range(workers):
-            total += tables[LOAD, k, j]
+        # Credit stands in for the older jobs, and drains as they do. In case they never end, it also
+        # fades as newer ones turn over.
+        total = resources[OLDER, j] if is_older else tables[LOAD, :, j].sum()
+        resources[OLDER, j] = max(0.0, resources[OLDER, j] - demand[j] * is_older)
         if demand[j] > 0.0:
             for k in range(workers):
                 tables[CREDIT, k, j] *= max(0.0, 1.0 - demand[j] / total)

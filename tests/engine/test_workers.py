@@ -135,7 +135,7 @@ def test_reweighting_does_not_flood_a_worker_either():
 
 def test_a_restart_keeps_the_loads_even_with_other_workers(tmp_path):
     with balancer(["a", "b"], state=tmp_path) as assigner:
-        first = [assigner.assign({"cpu": job + 1}, id=job) for job in range(10)][0]
+        first, *_ = [assigner.assign({"cpu": job + 1}, id=job) for job in range(10)]
         before = loads(assigner)
     with balancer(["c", "b", "a"], state=tmp_path) as assigner:
         assert loads(assigner) == before | {"c": 0}

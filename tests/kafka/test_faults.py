@@ -35,20 +35,19 @@ def test_kills_lose_and_repeat_nothing(broker, block):
     arguments = topics.arguments(
         "--columns", COLUMNS, "--id", "id", "--instance-id", "only", "--checkpoint-records", 400, "--quiet", *block
     )
-    with topics.reading() as committed:
-        for round_number in range(KILLS + 1):
-            topics.send(encoded(records[round_number * burst :][:burst]))
-            with background(*COMMAND, *arguments) as process:
-                if round_number == KILLS:
-                    wait_until(lambda: len(committed()) >= len(records))
-                    process.terminate()
-                    assert process.wait(30) == 0
-                    break
-                # Killed at a random moment after it starts to write, which is mostly inside a transaction.
-                end = topics.end()
-                wait_until(lambda end=end: topics.end() > end + 10, pause=0)
-                time.sleep(random.uniform(0, 0.06))
-        found = answers(committed(500))
+    for round_number in range(KILLS + 1):
+        topics.send(encoded(records[round_number * burst :][:burst]))
+        with background(*COMMAND, *arguments) as process:
+            if round_number == KILLS:
+                wait_until(lambda: topics.consumed() >= len(records))
+                process.terminate()
+                assert process.wait(30) == 0
+                break
+            # Killed at a random moment after it starts to write, which is mostly inside a transaction.
+            end = topics.end()
+            wait_until(lambda end=end: topics.end() > end + 10, pause=0)
+            time.sleep(random.uniform(0, 0.06))
+    found = answers(topics.read())
     assert [unit for unit, _ in found] == [record["id"] for record in records]
     assert topics.end() > len(records) + 100  # some work was aborted and done again
     if not block:
@@ -68,7 +67,6 @@ def test_two_instances_survive_a_join_a_broker_pause_and_a_leave(own_broker):
     topics, records, ports = Topics(own_broker.address, 4), people(24_000), [free_port(), free_port()]
     bursts = iter(np.split(np.array(encoded(records), dtype=object), 6))
     with ExitStack() as stack:
-        committed = stack.enter_context(topics.reading())
 
         def instance(port):
             flags = "--columns", COLUMNS, "--id", "id", "--metrics-port", port, "--kafka-timeout", 3, "--quiet"
@@ -85,16 +83,16 @@ def test_two_instances_survive_a_join_a_broker_pause_and_a_leave(own_broker):
         time.sleep(5)  # longer than the instances wait
         own_broker.signal(signal.SIGCONT)
         topics.send(next(bursts))
-        wait_until(lambda: len(committed()) >= 16_000)
+        wait_until(lambda: topics.consumed() >= 16_000)
         topics.send(next(bursts))
         first.terminate()
         assert first.wait(60) == 0
         topics.send(next(bursts))
-        wait_until(lambda: len(committed()) >= len(records))
+        wait_until(lambda: topics.consumed() >= len(records))
         assert len(partitions_of(ports[1])) == 4
         second.terminate()
         assert second.wait(60) == 0
-        messages = committed(500)
+        messages = topics.read()
     for partition in range(4):
         assert [unit for unit, _ in answers(messages, partition)] == [record["id"] for record in records[partition::4]]
     assert verified(topics) == len(records)
@@ -104,12 +102,12 @@ def test_a_restarting_broker_is_waited_for(own_broker):
     topics, records = Topics(own_broker.address), people(400)
     topics.send(encoded(records[:200]))
     with background(*COMMAND, *topics.arguments("--columns", COLUMNS, "--kafka-timeout", 3, "--quiet")) as process:
-        wait_until(lambda: len(topics.read()) == 200)
+        wait_until(lambda: topics.consumed() == 200)
         own_broker.close()
         time.sleep(1)
         own_broker.start()
         topics.send(encoded(records[200:]))
-        wait_until(lambda: len(topics.read()) >= 400)
+        wait_until(lambda: topics.consumed() >= 400)
         assert process.poll() is None
     assert [arm for _, arm in answers(topics.read())] == [
         answer.arm for answer in Assigner(COLUMNS.split(","), seed=1).assign_many(records)

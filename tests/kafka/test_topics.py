@@ -107,7 +107,7 @@ def test_state_larger_than_a_message_and_sticky_keys_survive_a_restart(broker):
                 producer.send(topics.input, values[key], key=b"%d" % key)
         consume(topics, count, **design)
     saved = topics.read(f"{topics.group}-{topics.input}-state")
-    assert b"0/checkpoint/2" in {message.key for message in saved}
+    assert b"0/checkpoint/1" in {message.key for message in saved}
     assert max(len(message.value) for message in saved) < state.PIECE_BYTES + 100
     arms = Balancer(1000, 40, "greedy", seed=1).assign_many(rows).tolist()
     assert [int(dict(message.headers)["arm"]) for message in topics.read()] == arms + arms[:10]

@@ -1,0 +1,91 @@
+"""The real data sets, and the measures that tests and benchmarks take on them."""
+
+import numpy as np
+import pandas as pd
+from bwd import BWD
+
+from streambal.analysis.effects import estimate
+from streambal.analysis.run import load_run
+from streambal.config import Settings
+from tests.running import read_csv, run_file
+from tests.streams import imbalance_path, prefix_discrepancy
+
+COVARIATES = {
+    "actg175.csv": "age,wtkg,hemo,homo,drugs,karnof,oprior,z30,preanti,race,gender,str2,symptom,cd40,cd80",
+    "hillstrom.csv": "recency,history_segment,history,mens,womens,zip_code,newbie,channel",
+    "nsw.csv": "age,educ,black,hisp,marr,nodegree,re74,re75",
+}
+TRACES = ["azure_llm_conv.csv", "alibaba_gpu2023_pods.csv"]
+SECONDS_A_TOKEN = 0.05  # the Azure trace has no end times
+
+
+def z_scores(path):
+    """Final z-scores of every covariate and level, and a count."""
+    table = pd.get_dummies(pd.read_csv(path)[COVARIATES[path.name].split(",")]).to_numpy(float)
+    return np.column_stack([np.ones(len(table)), (table - table.mean(axis=0)) / table.std(axis=0)])
+
+
+def run_arms(path, folder, **settings):
+    run_file(path, folder / "out.csv", **settings)
+    return np.array([int(row["arm"]) for row in read_csv(folder / "out.csv")])
+
+
+def bwd_discrepancies(rows, seeds):
+    """bwd's median under each scaling of its input."""
+    norms = np.linalg.norm(rows, axis=1)
+    scalings = {
+        "as they are": rows,
+        "by the longest": rows / norms.max(),
+        "by the RMS norm": rows / np.sqrt((norms**2).mean()),
+    }
+    medians = {}
+    for name, scaled in scalings.items():
+        results = []
+        for seed in seeds:
+            np.random.seed(seed)
+            results.append(prefix_discrepancy(rows, BWD(len(rows), rows.shape[1], intercept=False).assign_all(scaled)))
+        medians[name] = float(np.median(results))
+    return medians
+
+
+def jobs(path):
+    """Demands, and each job's start and end in seconds."""
+    table = pd.read_csv(path)
+    if "azure" in path.name:
+        start = (pd.to_datetime(table.TIMESTAMP) - pd.to_datetime(table.TIMESTAMP[0])).dt.total_seconds().to_numpy()
+        return (
+            table[["ContextTokens", "GeneratedTokens"]],
+            start,
+            start + SECONDS_A_TOKEN * table.GeneratedTokens.to_numpy(),
+        )
+    demands = table[["cpu_milli", "memory_mib"]].assign(gpu=table.num_gpu * table.gpu_milli)
+    return demands, table.creation_time.to_numpy(float), table.deletion_time.to_numpy(float)
+
+
+def cumulative_gap(demands, arms, workers):
+    """The mean over time of the worst worker's distance from its share, in RMS demands."""
+    rows = demands.to_numpy(float)
+    return (
+        np.abs(imbalance_path(rows / np.sqrt((rows**2).mean(axis=0)), arms, np.full(workers, 1 / workers)))
+        .max(axis=(1, 2))
+        .mean()
+    )
+
+
+def planted_trials(path, arms, effect, runs, replays=0, policy="walk"):
+    """Assign actg175 afresh, add `effect` to the treated units' cd420, and analyse. One row for each run."""
+    settings = Settings(columns=COVARIATES[path.name], arms=arms, policy=policy)
+    run = load_run(path, settings, "cd420", arms_optional=True)
+    untreated, results = np.array(run.extra, dtype=float), []
+    for seed in range(runs):
+        run.arms = run.replay(settings, seed)
+        observed = untreated + effect * run.arms
+        found = estimate(run, settings.changed(seed=seed + 10**6), observed, "cd420", None, 0.95, replays).effects[0]
+        results.append(vars(found) | {"plain": observed[run.arms == 1].mean() - observed[run.arms == 0].mean()})
+    return pd.DataFrame(results)
+
+
+def coin_variance(path):
+    """Exactly that of the difference in means of cd420, under a 1:1 coin."""
+    outcome = pd.read_csv(path).cd420
+    return 4 * outcome.var() / len(outcome)
