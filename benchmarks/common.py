@@ -1,13 +1,12 @@
 """Timing, data and printing shared by the benchmarks."""
 
 import os
+import subprocess
 import sys
 import time
 from pathlib import Path
 
-import numpy as np
 
-STREAMBAL = [sys.executable, "-m", "streambal"]
 
 
 def best_seconds(*contenders, repeats=15):
@@ -15,15 +14,19 @@ def best_seconds(*contenders, repeats=15):
     best = [float("inf")] * len(contenders)
     for _ in range(repeats + 1):
         for index, run in enumerate(contenders):
+            getattr(run, "prepare", lambda: None)()
             started = time.perf_counter()
             run()
             best[index] = min(best[index], time.perf_counter() - started)
     return best
 
 
-def unit_vectors(count, dim, seed=0):
-    rows = np.random.default_rng(seed).normal(size=(count, dim))
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+def peak_megabytes(*command):
+    """A command's peak resident memory, measured from a small parent, since a child starts with its parent's."""
+    probe = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
+    probe += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    done = subprocess.run([sys.executable, "-c", probe, *map(str, command)], stdout=subprocess.PIPE, check=True)
+    return int(done.stdout.split()[-1]) * (1 if sys.platform == "darwin" else 1024) / 1e6
 
 
 def data_file(name):

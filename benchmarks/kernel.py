@@ -5,7 +5,8 @@ import numpy as np
 import scipy.sparse
 from bwd import BWD
 
-from benchmarks.common import best_seconds, table, unit_vectors
+from benchmarks.common import best_seconds, table
+from tests.streams import unit_vectors
 from streambal import Balancer
 
 

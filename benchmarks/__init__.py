@@ -1,0 +1,1 @@
+"""Run one from the repository root, as `python -m benchmarks.kernel`. They share inputs and oracles with the tests."""

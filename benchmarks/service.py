@@ -1,0 +1,87 @@
+"""The service beside an empty endpoint of the same server, under wrk; and memory with five million ids."""
+
+import asyncio
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from benchmarks.common import peak_megabytes, table
+
+COLUMNS = "age,spend,country,member"
+SECONDS, ROUNDS = 3, 3
+# Each request has a new id. wrk builds the same bodies for both endpoints.
+SCRIPT = """
+local n = 0
+init = function(args) run = args[1] end
+request = function()
+  n = n + 1
+  local body = '{"id":"%s-%d","features":{"age":%d,"spend":%.2f,"country":"c%d","member":%s}}'
+  body = body:format(run, (n * 7919) % 1000003, 18 + n % 60, n % 997 / 3, n % 7, tostring(n % 3 == 0))
+  return wrk.format("POST", nil, {["Content-Type"] = "application/json"}, body)
+end
+done = function(summary, latency)
+  io.write(("\\n[%f, %f, %d]"):format(summary.requests / summary.duration * 1e6, latency:percentile(99) / 1e3, summary.errors.status))
+end
+"""
+
+
+def serve_with_empty_route():
+    from fastapi import FastAPI, Response
+
+    from streambal.config import load_settings
+    from streambal_connectors.http import serve
+
+    app = FastAPI()
+
+    @app.post("/empty")  # first in the routing table, and it does not even read the body
+    async def empty():
+        return Response(b"{}", media_type="application/json")
+
+    flags = dict(zip((flag.lstrip("-") for flag in sys.argv[2::2]), sys.argv[3::2], strict=True))
+    serve(load_settings(flags), lambda: load_settings(flags), app)
+
+
+def assign_five_million(state):
+    from streambal import Assigner
+
+    with Assigner(["x"], id="id", state=state or None) as assigner:
+        for start in range(0, 5_000_000, 10_000):
+            assigner.assign_many({"id": f"user-{number * 2654435761 % 2**32:032x}", "x": number % 100} for number in range(start, start + 10_000))
+        assert assigner.status()["assigned"] == 5_000_000
+
+
+def wrk(script, url, connections):
+    command = ["wrk", "-t1", f"-c{connections}", f"-d{SECONDS}s", "-s", script, url, "--", str(time.monotonic_ns())]
+    rate, p99, errors = json.loads(subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1])
+    assert errors == 0
+    return rate, p99
+
+
+def request_rates(folder):
+    from tests.service import service
+
+    (script := folder / "requests.lua").write_text(SCRIPT)
+    results = []
+    for flags in ([], ["--state", folder / "state"]):
+        with service("--columns", COLUMNS, *flags, command=[sys.executable, "-m", "benchmarks.service"]) as client:
+            for connections in (64, 1):
+                rounds = [[wrk(script, f"{client.base_url}{path}", connections) for path in ("/empty", "/v1/assign")] for _ in range(ROUNDS)]
+                (empty, empty_p99), (rate, p99) = (max(side) for side in zip(*rounds, strict=True))
+                results.append(["yes" if flags else "no", connections, empty, rate, f"{rate / empty:.0%}", empty_p99, p99])
+    header = ["--state", "connections", "empty, a second", "assign, a second", "ratio", "empty p99, ms", "assign p99, ms"]
+    table("Single assignments with new ids", header, results)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["serve"]:
+        serve_with_empty_route()
+    elif sys.argv[1:2] == ["ids"]:
+        assign_five_million(sys.argv[2])
+    else:
+        with tempfile.TemporaryDirectory() as name:
+            request_rates(Path(name))
+            memory = [peak_megabytes(sys.executable, "-m", "benchmarks.service", "ids", state) for state in ("", f"{name}/ids")]
+            table("Five million ids, peak MB", ["without state", "with state"], [memory])
