@@ -18,7 +18,14 @@ def experiments(folder):
     for name, columns in real.COVARIATES.items():
         rows = real.z_scores(path := data_file(name))
         ours = {
-            policy: float(np.median([prefix_discrepancy(rows, real.run_arms(path, folder, columns=columns, policy=policy, seed=seed)) for seed in SEEDS]))
+            policy: float(
+                np.median(
+                    [
+                        prefix_discrepancy(rows, real.run_arms(path, folder, columns=columns, policy=policy, seed=seed))
+                        for seed in SEEDS
+                    ]
+                )
+            )
             for policy in ("random", "walk", "greedy")
         }
         peer = min(real.bwd_discrepancies(rows, SEEDS).values())
@@ -29,13 +36,24 @@ def experiments(folder):
 def refinement():
     results = []
     for name in [*real.COVARIATES, *real.TRACES]:
-        rows = real.z_scores(data_file(name)) if name in real.COVARIATES else real.jobs(data_file(name))[0].to_numpy(float)
+        rows = (
+            real.z_scores(data_file(name)) if name in real.COVARIATES else real.jobs(data_file(name))[0].to_numpy(float)
+        )
         rows = rows / np.sqrt((rows**2).mean(axis=0))
-        greedy = np.mean([prefix_discrepancy(rows, Balancer(rows.shape[1], policy="greedy", seed=seed).assign_many(rows)) for seed in range(10)])
+        greedy = np.mean(
+            [
+                prefix_discrepancy(rows, Balancer(rows.shape[1], policy="greedy", seed=seed).assign_many(rows))
+                for seed in range(10)
+            ]
+        )
         refined = np.mean([offline.refine(rows, seed=seed).prefix_discrepancy / 2 for seed in range(10)])
         # An item moves the imbalance by half its largest entry, so one side of it is at least half of that.
         results.append([name, greedy, refined, greedy / refined, np.abs(rows).max() / 4])
-    table("refine on each whole file, means", ["file", "greedy", "refine", "ratio", "floor from the largest item"], results)
+    table(
+        "refine on each whole file, means",
+        ["file", "greedy", "refine", "ratio", "floor from the largest item"],
+        results,
+    )
 
 
 def traces(folder):
@@ -43,18 +61,38 @@ def traces(folder):
     for name in real.TRACES:
         demands, _, _ = real.jobs(data_file(name))
         demands.to_csv(folder / "in.csv", index=False)
-        runs = [real.run_arms(folder / "in.csv", folder, columns=list(demands), preset="load", arms=8, seed=seed) for seed in SEEDS]
-        ours, peer = np.median([real.cumulative_gap(demands, arms, 8) for arms in runs]), real.cumulative_gap(demands, np.arange(len(demands)) % 8, 8)
+        runs = [
+            real.run_arms(folder / "in.csv", folder, columns=list(demands), preset="load", arms=8, seed=seed)
+            for seed in SEEDS
+        ]
+        ours, peer = (
+            np.median([real.cumulative_gap(demands, arms, 8) for arms in runs]),
+            real.cumulative_gap(demands, np.arange(len(demands)) % 8, 8),
+        )
         results.append([name, peer, ours, peer / ours])
     table("Mean gap of cumulative load, 8 workers", ["trace", "round robin", "streambal", "ratio"], results)
 
 
 def policies():
     def median(rows, policy):
-        return float(np.median([prefix_discrepancy(rows, Balancer(rows.shape[1], policy=policy, seed=seed).assign_many(rows)) for seed in range(9)]))
+        return float(
+            np.median(
+                [
+                    prefix_discrepancy(rows, Balancer(rows.shape[1], policy=policy, seed=seed).assign_many(rows))
+                    for seed in range(9)
+                ]
+            )
+        )
 
-    streams = {"unit vectors, m = 16": unit_vectors(100_000, 16), "built against greedy, m = 2": against_greedy(100_000)}
-    table("Prefix discrepancy over 100,000 items", ["stream", *POLICIES], [[name, *(median(rows, p) for p in POLICIES)] for name, rows in streams.items()])
+    streams = {
+        "unit vectors, m = 16": unit_vectors(100_000, 16),
+        "built against greedy, m = 2": against_greedy(100_000),
+    }
+    table(
+        "Prefix discrepancy over 100,000 items",
+        ["stream", *POLICIES],
+        [[name, *(median(rows, p) for p in POLICIES)] for name, rows in streams.items()],
+    )
 
 
 def partitions():
@@ -67,7 +105,11 @@ def partitions():
                 arms[part::count] = Balancer(16, seed=100 * seed + part).assign_many(rows[part::count])
             peaks.append(prefix_discrepancy(rows, arms))
         found[count] = float(np.median(peaks))
-    table("Global prefix discrepancy", ["partitions", "measured", "times one partition's", "√P"], [[count, peak, peak / found[1], count**0.5] for count, peak in found.items()])
+    table(
+        "Global prefix discrepancy",
+        ["partitions", "measured", "times one partition's", "√P"],
+        [[count, peak, peak / found[1], count**0.5] for count, peak in found.items()],
+    )
 
 
 if __name__ == "__main__":

@@ -10,7 +10,9 @@ from benchmarks.common import best_seconds, peak_megabytes, table
 from tests.running import COMMAND, run_file
 from tests.streams import unit_vectors
 
-DESIGNS = {"walk": {}} | {method: {"block": "hold", "block_method": method} for method in ("refine", "prefix", "sample")}
+DESIGNS = {"walk": {}} | {
+    method: {"block": "hold", "block_method": method} for method in ("refine", "prefix", "sample")
+}
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
@@ -27,7 +29,10 @@ if __name__ == "__main__":
         runs = [lambda design=design: run(design) for design in DESIGNS.values()]
         peer, *ours = best_seconds(lambda: BWD(len(rows), 16, intercept=False).assign_all(rows), *runs, repeats=3)
         means = {method: float(np.mean(values)) for method, values in found.items()}
-        results = [[method, mean, means["walk"] / mean, len(rows) / seconds, peer / seconds] for (method, mean), seconds in zip(means.items(), ours, strict=True)]
+        results = [
+            [method, mean, means["walk"] / mean, len(rows) / seconds, peer / seconds]
+            for (method, mean), seconds in zip(means.items(), ours, strict=True)
+        ]
         header = ["method", "prefix discrepancy", "times below the walk", "items a second", "times bwd's rate"]
         table("100,000 unit vectors in 16 dimensions, file to file, blocks of 1,024", header, results)
 

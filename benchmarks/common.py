@@ -7,8 +7,6 @@ import time
 from pathlib import Path
 
 
-
-
 def best_seconds(*contenders, repeats=15):
     """Each contender's best time, taking turns so that all see the same machine."""
     best = [float("inf")] * len(contenders)

@@ -23,7 +23,9 @@ COLUMNS = "x0..15"
 
 def numbers(decimals=4, seed=0):
     values = np.random.default_rng(seed).normal(50, 10, size=(16, ROWS))
-    return pa.table({f"x{j}": column.round(decimals) if decimals else column.astype(int) for j, column in enumerate(values)})
+    return pa.table(
+        {f"x{j}": column.round(decimals) if decimals else column.astype(int) for j, column in enumerate(values)}
+    )
 
 
 def write_jsonl(data, path):
@@ -72,7 +74,9 @@ def ten_times(folder, form):
         data = small.read_bytes()
         with large.open("wb") as file:
             file.writelines([data, *[data.partition(b"\n")[2] if form == "csv" else data] * 9])
-    runs = [afresh(folder, lambda source=source: run_file(source, target, columns=COLUMNS)) for source in (small, large)]
+    runs = [
+        afresh(folder, lambda source=source: run_file(source, target, columns=COLUMNS)) for source in (small, large)
+    ]
     once, tenfold = best_seconds(*runs, repeats=2)
     memory = peak_megabytes(*COMMAND, "run", large, "--columns", COLUMNS, "-o", target, "--quiet")
     large.unlink()
@@ -88,7 +92,11 @@ def start_up(folder):
     ]
     runs = [lambda command=command: subprocess.run(command, check=True, capture_output=True) for command in commands]
     imports, run, help_text = best_seconds(*runs)
-    table("Start-up, seconds", ["importing numba and pyarrow", "a warm run", "ratio", "--help"], [[imports, run, run / imports, help_text]])
+    table(
+        "Start-up, seconds",
+        ["importing numba and pyarrow", "a warm run", "ratio", "--help"],
+        [[imports, run, run / imports, help_text]],
+    )
 
 
 if __name__ == "__main__":
@@ -96,4 +104,8 @@ if __name__ == "__main__":
         start_up(Path(name))
         results = [beside_pyarrow(Path(name), "csv", 0), *(beside_pyarrow(Path(name), form) for form in FORMATS)]
         table("A million rows of 16 columns", ["format", "pyarrow, s", "streambal, s", "ratio", "--state"], results)
-        table("Ten million rows", ["format", "times as long", "peak MB"], [ten_times(Path(name), form) for form in FORMATS])
+        table(
+            "Ten million rows",
+            ["format", "times as long", "peak MB"],
+            [ten_times(Path(name), form) for form in FORMATS],
+        )

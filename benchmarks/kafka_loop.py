@@ -59,13 +59,19 @@ def latencies(values, per_second, *flags):
         topics, sent, received = Topics(address), [], []
         topics.send(values[:1])
         options = {"bootstrap_servers": address, "isolation_level": "read_committed", "enable_auto_commit": False}
-        with background(*COMMAND, *topics.arguments(*FLAGS, *flags)), closing(KafkaConsumer(**options)) as consumer, closing(KafkaProducer(bootstrap_servers=address)) as producer:
+        with (
+            background(*COMMAND, *topics.arguments(*FLAGS, *flags)),
+            closing(KafkaConsumer(**options)) as consumer,
+            closing(KafkaProducer(bootstrap_servers=address)) as producer,
+        ):
             wait_until(topics.consumed)
             consumer.assign([TopicPartition(topics.output, 0)])
             consumer.poll(1000)
 
             def send():
-                for value, pause in zip(values, np.random.default_rng(0).exponential(1 / per_second, len(values)), strict=True):
+                for value, pause in zip(
+                    values, np.random.default_rng(0).exponential(1 / per_second, len(values)), strict=True
+                ):
                     time.sleep(pause)
                     sent.append(time.perf_counter())
                     producer.send(topics.input, value)
@@ -79,12 +85,27 @@ def latencies(values, per_second, *flags):
 if __name__ == "__main__":
     if sys.argv[1:]:
         bare_copy(*sys.argv[1:])
-    values = [json.dumps({f"x{j}": x for j, x in enumerate(row)}).encode() for row in unit_vectors(MESSAGES, 16).round(4).tolist()]
+    values = [
+        json.dumps({f"x{j}": x for j, x in enumerate(row)}).encode()
+        for row in unit_vectors(MESSAGES, 16).round(4).tolist()
+    ]
     commands = (
-        lambda topics: [sys.executable, "-m", "benchmarks.kafka_loop", topics.address, topics.input, topics.output, topics.group],
+        lambda topics: [
+            sys.executable,
+            "-m",
+            "benchmarks.kafka_loop",
+            topics.address,
+            topics.input,
+            topics.output,
+            topics.group,
+        ],
         lambda topics: [*COMMAND, *topics.arguments(*FLAGS)],
     )
     bare, ours = np.max([[rate(values, command) for command in commands] for _ in range(ROUNDS)], axis=0)
-    table("Messages a second, 16 JSON fields", ["bare copy loop", "streambal", "ratio"], [[bare, ours, f"{ours / bare:.0%}"]])
+    table(
+        "Messages a second, 16 JSON fields",
+        ["bare copy loop", "streambal", "ratio"],
+        [[bare, ours, f"{ours / bare:.0%}"]],
+    )
     results = [[seconds, *latencies(values[:500], 50, "--checkpoint-seconds", seconds)] for seconds in ("0.1", "0")]
     table("Latency at 50 messages a second, ms", ["--checkpoint-seconds", "p50", "p99"], results)

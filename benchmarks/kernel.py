@@ -6,8 +6,8 @@ import scipy.sparse
 from bwd import BWD
 
 from benchmarks.common import best_seconds, table
-from tests.streams import unit_vectors
 from streambal import Balancer
+from tests.streams import unit_vectors
 
 
 @numba.njit(fastmath=True)

@@ -1,4 +1,4 @@
-"""The job traces with completions, beside the usual rules. Ties are broken at random, and figures are means over seeds."""
+"""The job traces with completions, beside the usual rules. Ties are random; figures are means over seeds."""
 
 import heapq
 
@@ -12,7 +12,9 @@ from tests import real
 PEERS = {
     "round robin": lambda job, demand, loads, running, random: (np.arange(len(loads)) - job) % len(loads),
     "least connections": lambda job, demand, loads, running, random: running,
-    "two choices": lambda job, demand, loads, running, random: np.where(random.permutation(len(loads)) < 2, loads.sum(axis=1), np.inf),
+    "two choices": lambda job, demand, loads, running, random: np.where(
+        random.permutation(len(loads)) < 2, loads.sum(axis=1), np.inf
+    ),
     "least allocated": lambda job, demand, loads, running, random: loads.sum(axis=1),
     "least dominant": lambda job, demand, loads, running, random: (loads + demand).max(axis=1),
 }
@@ -31,17 +33,26 @@ def events(start, end):
 def gaps(trace, workers, rule, seed):
     """The worst worker's distance from its share after each arrival, in RMS demands."""
     demands, start, end = trace
-    scaled, order = demands.to_numpy(float) / np.sqrt((demands.to_numpy(float) ** 2).mean(axis=0)), list(events(start, end))
+    scaled, order = (
+        demands.to_numpy(float) / np.sqrt((demands.to_numpy(float) ** 2).mean(axis=0)),
+        list(events(start, end)),
+    )
     loads, running, random = np.zeros((workers, scaled.shape[1])), np.zeros(workers), np.random.default_rng(seed)
     placed, found = {}, []
     if rule == "streambal":
         records = demands.to_dict("records")
-        stream = [records[job] | {"id": job} if is_start else {"id": job, "event": "complete"} for job, is_start in order]
-        answers = Assigner(list(demands), preset="load", arms=workers, id="id", event="event", seed=seed).assign_many(stream)
+        stream = [
+            records[job] | {"id": job} if is_start else {"id": job, "event": "complete"} for job, is_start in order
+        ]
+        answers = Assigner(list(demands), preset="load", arms=workers, id="id", event="event", seed=seed).assign_many(
+            stream
+        )
         placed = {job: int(answer.arm) for (job, _), answer in zip(order, answers, strict=True)}
     for job, is_start in order:
         if job not in placed:
-            placed[job] = np.argmin(PEERS[rule](job, scaled[job], loads, running, random) + 1e-9 * random.random(workers))
+            placed[job] = np.argmin(
+                PEERS[rule](job, scaled[job], loads, running, random) + 1e-9 * random.random(workers)
+            )
         loads[placed[job]] += scaled[job] if is_start else -scaled[job]
         running[placed[job]] += 1 if is_start else -1
         if is_start:

@@ -1,6 +1,5 @@
 """The service beside an empty endpoint of the same server, under wrk; and memory with five million ids."""
 
-import asyncio
 import json
 import subprocess
 import sys
@@ -8,10 +7,12 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.common import peak_megabytes, table
 
 COLUMNS = "age,spend,country,member"
-SECONDS, ROUNDS = 3, 3
+SECONDS, ROUNDS = 2, 5
 # Each request has a new id. wrk builds the same bodies for both endpoints.
 SCRIPT = """
 local n = 0
@@ -23,7 +24,8 @@ request = function()
   return wrk.format("POST", nil, {["Content-Type"] = "application/json"}, body)
 end
 done = function(summary, latency)
-  io.write(("\\n[%f, %f, %d]"):format(summary.requests / summary.duration * 1e6, latency:percentile(99) / 1e3, summary.errors.status))
+  local rate = summary.requests / summary.duration * 1e6
+  io.write(("\\n[%f, %f, %d]"):format(rate, latency:percentile(99) / 1e3, summary.errors.status))
 end
 """
 
@@ -40,6 +42,7 @@ def serve_with_empty_route():
     async def empty():
         return Response(b"{}", media_type="application/json")
 
+    app.state.direct = {"/direct": lambda request: empty()}  # the same, on the short way that /v1/assign takes
     flags = dict(zip((flag.lstrip("-") for flag in sys.argv[2::2]), sys.argv[3::2], strict=True))
     serve(load_settings(flags), lambda: load_settings(flags), app)
 
@@ -49,13 +52,18 @@ def assign_five_million(state):
 
     with Assigner(["x"], id="id", state=state or None) as assigner:
         for start in range(0, 5_000_000, 10_000):
-            assigner.assign_many({"id": f"user-{number * 2654435761 % 2**32:032x}", "x": number % 100} for number in range(start, start + 10_000))
+            assigner.assign_many(
+                {"id": f"user-{number * 2654435761 % 2**32:032x}", "x": number % 100}
+                for number in range(start, start + 10_000)
+            )
         assert assigner.status()["assigned"] == 5_000_000
 
 
 def wrk(script, url, connections):
     command = ["wrk", "-t1", f"-c{connections}", f"-d{SECONDS}s", "-s", script, url, "--", str(time.monotonic_ns())]
-    rate, p99, errors = json.loads(subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1])
+    rate, p99, errors = json.loads(
+        subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1]
+    )
     assert errors == 0
     return rate, p99
 
@@ -68,10 +76,15 @@ def request_rates(folder):
     for flags in ([], ["--state", folder / "state"]):
         with service("--columns", COLUMNS, *flags, command=[sys.executable, "-m", "benchmarks.service"]) as client:
             for connections in (64, 1):
-                rounds = [[wrk(script, f"{client.base_url}{path}", connections) for path in ("/empty", "/v1/assign")] for _ in range(ROUNDS)]
-                (empty, empty_p99), (rate, p99) = (max(side) for side in zip(*rounds, strict=True))
-                results.append(["yes" if flags else "no", connections, empty, rate, f"{rate / empty:.0%}", empty_p99, p99])
-    header = ["--state", "connections", "empty, a second", "assign, a second", "ratio", "empty p99, ms", "assign p99, ms"]
+                paths = "/empty", "/direct", "/v1/assign"
+                rounds = [
+                    [wrk(script, f"{client.base_url}{path}", connections) for path in paths] for _ in range(ROUNDS)
+                ]
+                (empty, _), (direct, _), (rate, p99) = np.median(rounds, axis=0).tolist()
+                results.append(
+                    ["yes" if flags else "no", connections, rate, f"{rate / empty:.0%}", f"{rate / direct:.0%}", p99]
+                )
+    header = ["--state", "connections", "a second", "of an empty route", "of an empty direct handler", "p99, ms"]
     table("Single assignments with new ids", header, results)
 
 
@@ -83,5 +96,8 @@ if __name__ == "__main__":
     else:
         with tempfile.TemporaryDirectory() as name:
             request_rates(Path(name))
-            memory = [peak_megabytes(sys.executable, "-m", "benchmarks.service", "ids", state) for state in ("", f"{name}/ids")]
+            memory = [
+                peak_megabytes(sys.executable, "-m", "benchmarks.service", "ids", state)
+                for state in ("", f"{name}/ids")
+            ]
             table("Five million ids, peak MB", ["without state", "with state"], [memory])

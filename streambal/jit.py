@@ -3,11 +3,14 @@
 import functools
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -38,10 +41,25 @@ def _cached(function: F, fastmath: Any) -> F:
     # Entries are named after the function, so the name carries a digest of them all.
     folder = Path(function.__code__.co_filename).parent
     function.__qualname__ += f"_{_digest(folder) ^ _digest(_SHARED_KERNELS) * 3:x}"
-    try:
-        return cast(F, numba.njit(function, cache=True, fastmath=fastmath, **_COMMON))
-    except RuntimeError:  # neither the package nor the home directory is writable
-        return cast(F, numba.njit(function, fastmath=fastmath, **_COMMON))
+    compiled = numba.njit(function, fastmath=fastmath, **_COMMON)
+    with suppress(RuntimeError):  # raised when neither the package nor the home directory is writable
+        compiled._cache = _QuickCache(function)
+    return cast(F, compiled)
+
+
+class _QuickCache(FunctionCache):  # type: ignore[misc]
+    """numba's cache, but loading does not first import the whole compiler, which is a third of a small run."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        except Exception:  # these are numba's internals; if they change, its own way still works
+            return super().load_overload(signature, context)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):  # a full disk costs the next run a compile, and must not stop this one
+            super().save_overload(signature, compiled)
 
 
 @functools.cache

@@ -1,5 +1,9 @@
 import os
+import shutil
 from pathlib import Path
+
+# Two test processes share the cores; set before numpy loads.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -24,3 +28,16 @@ def broker(tmp_path_factory):
 
     with any_broker(tmp_path_factory.mktemp("broker")) as address:
         yield address
+
+
+@pytest.fixture(scope="session")
+def program():
+    """Finds a system program. Without it a test is skipped, except in CI."""
+
+    def find(name):
+        path = shutil.which(name)
+        if not path:
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+        return path
+
+    return find

@@ -2,6 +2,7 @@
 
 import io
 import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from .jsonlines import table_of
 from .output import Output
 from .reader import Reader
 
-_ROW_GROUP_BYTES = 32 << 20
+_ROW_GROUP_BYTES = 16 << 20
 _NPY_HEADER = 128
 
 
@@ -101,6 +102,9 @@ class _RowGroups:
         self._writer = pyarrow.parquet.ParquetWriter(path, schema, use_dictionary=repetitive)
         self._tables: list[Any] = []
         self._bytes = 0
+        # Encoding a group overlaps with assigning the next.
+        self._worker = ThreadPoolExecutor(1, "streambal-parquet")
+        self._writing = self._worker.submit(lambda: None)
 
     def add(self, table: Any) -> None:
         self._tables.append(table)
@@ -110,12 +114,14 @@ class _RowGroups:
 
     def _flush(self) -> None:
         tables, self._tables, self._bytes = self._tables, [], 0
+        self._writing.result()
         if tables:
-            self._writer.write_table(pa.concat_tables(tables))
+            self._writing = self._worker.submit(self._writer.write_table, pa.concat_tables(tables))
 
     def close(self) -> None:
-        self._flush()
-        self._writer.close()
+        with self._writer, self._worker:
+            self._flush()
+            self._writing.result()
 
 
 class NpySink:

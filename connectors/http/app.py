@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import Any, TypeVar
 
-import orjson
 from fastapi import FastAPI, Request, Response
 from fastapi.openapi.utils import get_openapi
 from pydantic import BaseModel, ValidationError
@@ -19,8 +18,10 @@ from streambal.features.cells import Problem
 from streambal.features.names import misspelling
 from streambal.monitor.live import PAGE_HEADERS, Watcher
 
-from .batcher import Batcher, Call, Calls, Unavailable
+from .batcher import Batcher, Call, Calls
+from .direct import DirectPosts
 from .guard import Guard
+from .replies import Refusal, reply
 from .schemas import AssignReply, AssignRequest, BatchReply, BatchRequest, CompleteReply, CompleteRequest, ErrorReply
 
 Body = TypeVar("Body", bound=BaseModel)
@@ -28,21 +29,12 @@ _BODIES: tuple[type[BaseModel], ...] = (AssignRequest, BatchRequest, CompleteReq
 _SCHEMAS = "#/components/schemas/{model}"
 
 
-class Refusal(Exception):
-    def __init__(self, status: int, error: str, field: str | None = None) -> None:
-        self.status, self.body = status, {"error": error, "field": field}
-
-
-def _reply(content: Any, status: int = 200) -> Response:
-    return Response(orjson.dumps(content), status, media_type="application/json")
-
-
-def _documented(body: type[BaseModel], reply: type[BaseModel] | None) -> dict[str, Any]:
+def _documented(body: type[BaseModel], model: type[BaseModel] | None) -> dict[str, Any]:
     """Handlers read their own bodies, to cap their size and for speed, so the schema is declared here."""
     content = {"application/json": {"schema": {"$ref": _SCHEMAS.format(model=body.__name__)}}}
     errors: dict[int | str, Any] = {"4XX": {"model": ErrorReply}, 503: {"model": ErrorReply}}
     return {
-        "response_model": reply,
+        "response_model": model,
         "responses": errors,
         "openapi_extra": {"requestBody": {"required": True, "content": content}},
     }
@@ -79,15 +71,10 @@ def _refusal_for(problem: Problem, columns: Sequence[str], values: str, prefix: 
 def create_app(desk: Desk, watcher: Watcher, app: FastAPI | None = None) -> FastAPI:
     app = app or FastAPI(title="streambal", version=version("streambal"), redoc_url=None)
     batcher, columns = Batcher(desk), desk.settings.columns
-    app.add_middleware(Guard, token=desk.settings.token.get_secret_value() if desk.settings.token else None)
 
     @app.exception_handler(Refusal)
     async def refused(_: Request, refusal: Refusal) -> Response:
-        return _reply(refusal.body, refusal.status)
-
-    @app.exception_handler(Unavailable)
-    async def unavailable(_: Request, __: Unavailable) -> Response:
-        return _reply({"error": "the assignment could not be stored; try again", "field": None}, 503)
+        return refusal.response()
 
     def call_for(item: AssignRequest, prefix: str = "") -> Call:
         if mistake := misspelling(item.features, columns):
@@ -103,7 +90,7 @@ def create_app(desk: Desk, watcher: Watcher, app: FastAPI | None = None) -> Fast
     @app.post("/v1/assign", **_documented(AssignRequest, AssignReply))
     async def assign(request: Request) -> Response:
         """Give one unit its arm."""
-        return _reply(await answer(call_for(await _body(request, AssignRequest)), "features"))
+        return reply(await answer(call_for(await _body(request, AssignRequest)), "features"))
 
     @app.post("/v1/assign/batch", **_documented(BatchRequest, BatchReply))
     async def assign_batch(request: Request) -> Response:
@@ -116,13 +103,13 @@ def create_app(desk: Desk, watcher: Watcher, app: FastAPI | None = None) -> Fast
             _refusal_for(a, columns, "features", f"items.{row}.").body if isinstance(a, Problem) else a
             for row, a in answers
         ]
-        return _reply({"assignments": replies})
+        return reply({"assignments": replies})
 
     @app.get("/v1/assignments/{id:path}", response_model=AssignReply, responses={"4XX": {"model": ErrorReply}})
     async def look_up(id: str) -> Response:
         """The answer that an id was given."""
         if found := desk.lookup(id):
-            return _reply(found)
+            return reply(found)
         raise Refusal(404, "this id has not been assigned", "id")
 
     @app.post("/v1/complete", **_documented(CompleteRequest, CompleteReply))
@@ -132,7 +119,7 @@ def create_app(desk: Desk, watcher: Watcher, app: FastAPI | None = None) -> Fast
         for name in body.actual.keys() - set(columns):
             raise Refusal(422, "this is not one of the columns", f"actual.{name}")
         found = await answer(Call(body.actual, body.id, event=COMPLETE), "actual")
-        return _reply({"released": found.status == "released", "arm": found.arm or None})
+        return reply({"released": found.status == "released", "arm": found.arm or None})
 
     @app.put("/v1/arms", **_documented(ArmChange, None))
     async def change_arms(request: Request) -> Response:
@@ -143,12 +130,12 @@ def create_app(desk: Desk, watcher: Watcher, app: FastAPI | None = None) -> Fast
     @app.get("/v1/status")
     async def status() -> Response:
         """Counters, discrepancy, and each arm's count, totals, imbalance and load."""
-        return _reply(desk.lane.status().as_json())
+        return reply(desk.lane.status().as_json())
 
     @app.get("/health")
     async def health() -> Response:
         """503 while the state cannot be opened."""
-        return _reply({"status": "ok"}) if desk.statuses() else _reply({"status": "unavailable"}, 503)
+        return reply({"status": "ok"}) if desk.statuses() else reply({"status": "unavailable"}, 503)
 
     for path in ("/", "/live.json", "/metrics"):
 
@@ -165,4 +152,7 @@ def create_app(desk: Desk, watcher: Watcher, app: FastAPI | None = None) -> Fast
         return document | {"security": [{"token": []}, {}]}
 
     app.openapi = openapi  # type: ignore[method-assign]
+    direct = getattr(app.state, "direct", {}) | {"/v1/assign": assign, "/v1/complete": complete}
+    app.add_middleware(DirectPosts, handlers=direct)
+    app.add_middleware(Guard, token=desk.settings.token.get_secret_value() if desk.settings.token else None)
     return app

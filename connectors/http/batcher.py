@@ -15,12 +15,10 @@ from streambal.errors import StreambalError
 from streambal.features.cells import Column, Problem
 from streambal.features.names import field_of
 
+from .replies import Refusal
+
 ID_FIELD, EVENT_FIELD = "id", "event"
 _log = logging.getLogger("streambal")
-
-
-class Unavailable(Exception):
-    """The answers could not be made durable, so none was given."""
 
 
 class Call(NamedTuple):
@@ -79,7 +77,7 @@ class Batcher:
             _log.error("%d requests were not answered: %s", len(waiting), error if expected else traceback.format_exc())
             for future, _ in waiting:
                 if not future.cancelled():
-                    future.set_exception(Unavailable())
+                    future.set_exception(Refusal(503, "the assignment could not be stored; try again"))
             return
         start = 0
         for future, count in waiting:

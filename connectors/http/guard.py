@@ -4,8 +4,10 @@ import hmac
 import ipaddress
 import re
 
-from starlette.responses import JSONResponse
+from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
+
+from .replies import Refusal
 
 # These show no data.
 _OPEN_PATHS = ("/", "/health", "/docs", "/openapi.json")
@@ -33,22 +35,19 @@ class Guard:
         )
         await (refusal or self._app)(scope, receive, send)
 
-    def _refusal(self, headers: dict[bytes, bytes]) -> JSONResponse | None:
+    def _refusal(self, headers: dict[bytes, bytes]) -> Response | None:
         if self._token:
             scheme, _, token = headers.get(b"authorization", b"").partition(b" ")
             if scheme.lower() == b"bearer" and hmac.compare_digest(token, self._token):
                 return None
-            body = {"error": "send the token as 'Authorization: Bearer TOKEN'", "field": "Authorization"}
-            return JSONResponse(body, 401, {"WWW-Authenticate": "Bearer"})
+            response = Refusal(401, "send the token as 'Authorization: Bearer TOKEN'", "Authorization").response()
+            response.headers["WWW-Authenticate"] = "Bearer"
+            return response
         host = headers.get(b"host", b"localhost")
         if host != self._trusted_host:
             if not is_loopback(re.sub(r":\d+$", "", host.decode("latin-1"))):
-                return JSONResponse(
-                    {"error": "without a token, the host must be a loopback name", "field": "Host"}, 403
-                )
+                return Refusal(403, "without a token, the host must be a loopback name", "Host").response()
             self._trusted_host = host
         if b"origin" in headers and headers[b"origin"].partition(b"://")[2] != host:
-            return JSONResponse(
-                {"error": "without a token, other sites' pages may not call this service", "field": "Origin"}, 403
-            )
+            return Refusal(403, "without a token, other sites' pages may not call this service", "Origin").response()
         return None

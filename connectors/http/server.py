@@ -1,6 +1,7 @@
 """Running the service."""
 
 import asyncio
+import gc
 import logging
 import signal
 import socket
@@ -42,9 +43,16 @@ def serve(settings: Settings, reload: Callable[[], Settings], app: FastAPI | Non
         with closing(_open_desk(settings)) as desk, closing(Watcher(desk.statuses)) as watcher:
             warm_up(settings)
             config = uvicorn.Config(
-                create_app(desk, watcher, app), log_level="warning", access_log=False, timeout_graceful_shutdown=10
+                create_app(desk, watcher, app),
+                log_level="warning",
+                access_log=False,
+                proxy_headers=False,
+                timeout_graceful_shutdown=10,
             )
             server = uvicorn.Server(config)
+            # Requests that wait for a batch outlive young collections, and full ones would stall the loop.
+            gc.freeze()
+            gc.set_threshold(50_000)
             # uvicorn raises the signal again once it has drained; we still have a commit to make.
             for number in (signal.SIGTERM, signal.SIGINT):
                 signal.signal(number, lambda *_: setattr(server, "should_exit", True))

@@ -1,5 +1,7 @@
 """The command line. Commands import what they need when they run, so that help is instant."""
 
+import atexit
+import gc
 import os
 
 import click
@@ -22,4 +24,7 @@ def streambal() -> None:
 def main() -> None:
     # Our matrices are small, and idle BLAS threads would spin on the core that the reader needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Start-up makes many objects and no garbage, and the collector need not walk them again at exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     streambal(prog_name="streambal")

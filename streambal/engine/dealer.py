@@ -14,6 +14,7 @@ from streambal.errors import ConfigError
 from streambal.features.encoder import Encoder
 from streambal.online.arms import named_weights, shares_of
 from streambal.online.balancer import Balancer
+from streambal.online.kernels import toss_coins
 from streambal.online.ledger import Ledger
 from streambal.online.rng import derive
 
@@ -53,7 +54,7 @@ class Dealer:
         design, seed = self._design, derive(self._seed, "phase", self.phase) if self.phase else self._seed
         self.names, self.shares = list(self.weights), shares_of(self.weights)
         self._walk = Balancer(self._dim, self.weights, design.rule, seed, randomness=design.randomness)
-        self._coin = Balancer(1, self.weights, "random", derive(seed, "coin"))
+        self._coin_key = np.uint64(derive(seed, "coin"))
         self._colorer: BlockColorer | None = None
         if design.block == "hold":
             from streambal.engine import blocks  # scipy's import is for the runs that need it
@@ -143,7 +144,8 @@ class Dealer:
         arms = answers % len(self.names)
         self._ledgers["user"].record(features, arms)
         self._ledgers["live"].record(vectors, arms)
-        self._ledgers["coin"].record(vectors, self._coin._assign_finite(np.zeros((len(arms), 1))))
+        toss_coins(self._coin_key, self._encoder.scaler.items - len(arms), self.shares, arms)
+        self._ledgers["coin"].record(vectors, arms)
         return Dealt(vectors, answers)
 
     def _catch_up(self, vectors: Floats) -> Ints:
@@ -170,7 +172,6 @@ class Dealer:
             "patience": self._patience,
             "ledgers": {name: ledger.save() for name, ledger in self._ledgers.items()},
             "walk": self._walk._save(),
-            "coin": self._coin._save(),
             "blocks": self._colorer and self._colorer.save(),
         }
 
@@ -181,12 +182,8 @@ class Dealer:
         walk = Balancer._restore(saved["walk"])
         self._dim = walk.dim
         self._start_phase()
-        self._walk, self._coin = walk, Balancer._restore(saved["coin"])
-        if not (
-            walk.arms == self._coin.arms == tuple(self.names)
-            and self._coin.dim == 1
-            and walk.dim == max(1, self._encoder.dim)
-        ):
+        self._walk = walk
+        if walk.arms != tuple(self.names) or walk.dim != max(1, self._encoder.dim):
             raise ValueError("the walk does not fit the arms and features")
         self._ledgers = {name: Ledger(self._dim, self.shares) for name in self._ledgers}
         for name, ledger in self._ledgers.items():

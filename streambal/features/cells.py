@@ -18,6 +18,7 @@ Key = tuple[int, str | None]  # a column, and one of its levels or None for its 
 
 MISSING = ""
 NUMERIC, BOOLEAN, CATEGORICAL = "numeric", "boolean", "categorical"
+_PLAIN_TYPES: dict[str | None, tuple[type, ...]] = {NUMERIC: (float, int), BOOLEAN: (bool,)}
 _LARGEST_DEMAND = 1e30
 _LONGEST_LEVEL = 1000
 
@@ -49,7 +50,9 @@ class CellReader:
         self._declared = [name in declared for name in names]
         self._preset, self._missing = preset, values.missing_words(missing)
         # A stated code such as -999 must be compared as text, which rules out the quick paths for numbers.
-        self._numbers_are_plain = not any(values.readings(word) for word in missing)
+        self._numbers_are_plain = not any(
+            values.readings(word) or word.casefold() in values.TRUTH_WORDS for word in missing
+        )
         self._range = (0.0, _LARGEST_DEMAND) if preset == "load" else (-limits.MAGNITUDE, limits.MAGNITUDE)
 
     def read(self, columns: Sequence[Column], decimal: str | None, skipped: Collection[int]) -> Cells:
@@ -150,7 +153,7 @@ class CellReader:
     ) -> tuple[list[float], list[int], dict[int, str]]:
         amounts, codes, errors = list(column), [j] * len(column), {}
         low, high = self._range
-        plain = (float, int) if kind == NUMERIC and self._numbers_are_plain else ()
+        plain = _PLAIN_TYPES.get(kind, ()) if self._numbers_are_plain else ()
         known: dict[str, tuple[float, int]] = {}
         for row, value in enumerate(column):
             if type(value) in plain and low <= value <= high:

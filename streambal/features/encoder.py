@@ -18,6 +18,7 @@ _COUNT: Key = (-1, None)
 _BUCKET = " other "  # no level starts with a space
 _UNSEEN = -1
 _CHUNK_CELLS = 1 << 16
+_TILE = 128  # rows transposed at a time, to stay in the nearest cache
 
 
 class Encoder:
@@ -119,13 +120,22 @@ class Encoder:
 @kernel
 def _spread(amounts: Floats, codes: Any, lookup: Ints, rows: Ints, blank: Floats, chunk: Floats) -> int:
     """Fill the chunk, stopping before a row that has a feature not seen yet."""
-    for i in range(len(chunk)):
-        for feature in range(len(blank)):
-            chunk[i, feature] = blank[feature]
+    for first in range(0, len(chunk), _TILE):
+        stop = min(len(chunk), first + _TILE)
+        whole = stop
+        for i in range(first, stop):
+            for feature in range(len(blank)):
+                chunk[i, feature] = blank[feature]
         for j in range(len(codes)):
-            code = codes[j, rows[i]]
-            if code >= 0:
-                if lookup[code] == _UNSEEN:
-                    return i
-                chunk[i, lookup[code]] = amounts[j, rows[i]]
+            column_codes, column_amounts = codes[j], amounts[j]
+            for i in range(first, stop):
+                row = np.uint64(rows[i])
+                if column_codes[row] >= 0:
+                    feature = lookup[np.uint32(column_codes[row])]
+                    if feature == _UNSEEN:
+                        stop = i
+                        break
+                    chunk[i, np.uint64(feature)] = column_amounts[row]
+        if stop < whole:
+            return stop
     return len(chunk)

@@ -9,13 +9,15 @@ import numpy as np
 
 from streambal import codec
 from streambal.arrays import Floats
-from streambal.jit import kernel
+from streambal.jit import inline, kernel
+from streambal.online import simd
+from streambal.online.simd import WIDTH, Lanes, Pointer
 
 CONSTANT, NUMBER, INDICATOR = range(3)
 _PRESETS = ("experiment", "load", "raw")
 _EXPERIMENT, _LOAD, _RAW = range(3)
-# Rows of the table, which has a column for each feature.
-_KIND, _WEIGHT, _CAPACITY, _COUNT, _MEAN, _SQUARES, _LARGEST, _SECOND = range(8)
+# Rows of the table, which has a column for each feature. _FLOOR is its least variance, and _ONE marks the constant.
+_KIND, _WEIGHT, _CAPACITY, _FLOOR, _ONE, _COUNT, _MEAN, _SQUARES, _LARGEST, _SECOND = range(10)
 
 # A rare level would otherwise have a z-score near √n, and set the size of every bound.
 _LEAST_INDICATOR_VARIANCE = 0.01
@@ -26,7 +28,7 @@ _SQUARABLE = 1e100
 class Scaler:
     def __init__(self, preset: str) -> None:
         self._preset = _PRESETS.index(preset)
-        self._table = np.zeros((8, 0))
+        self._table = np.zeros((10, 0))
         self.blank = np.zeros(0)  # each feature's value in a record that does not mention it
         self.items = 0
 
@@ -38,7 +40,8 @@ class Scaler:
     def add(self, kind: int, weight: float, capacity: float) -> None:
         is_z_score = kind == NUMBER and self._preset == _EXPERIMENT
         # Earlier items were zeros of this feature, unless it is a number that they lacked.
-        column = [kind, weight, capacity, 0 if is_z_score else self.items, 0, 0, 0, 0]
+        floor = _LEAST_INDICATOR_VARIANCE if kind == INDICATOR else 1e-300
+        column = [kind, weight, capacity, floor, kind == CONSTANT, 0 if is_z_score else self.items, 0, 0, 0, 0]
         self._table = np.ascontiguousarray(np.column_stack([self._table, column]))
         self.blank = np.append(self.blank, math.nan if is_z_score else float(kind == CONSTANT))
 
@@ -71,50 +74,77 @@ class Scaler:
 
 @kernel
 def _scale(table: Floats, preset: int, features: Floats, vectors: Floats) -> None:
-    kinds, weights, capacities = table[_KIND], table[_WEIGHT], table[_CAPACITY]
-    counts, means, squares, largest, second = (
-        table[_COUNT],
-        table[_MEAN],
-        table[_SQUARES],
-        table[_LARGEST],
-        table[_SECOND],
+    count, dim = features.shape
+    for i in range(count):
+        done = 0
+        while done < dim:
+            if preset == _EXPERIMENT and done + WIDTH <= dim:
+                cell = i * dim + done
+                statistics = simd.shift(simd.address(table), done)
+                if _score_lanes(
+                    statistics, dim, simd.load(simd.address(features), cell), simd.shift(simd.address(vectors), cell)
+                ):
+                    done += WIDTH
+                    continue
+            for j in range(done, min(dim, done + WIDTH)):
+                if math.isnan(features[i, j]):
+                    features[i, j] = vectors[i, j] = 0.0
+                else:
+                    vectors[i, j] = _score(simd.shift(simd.address(table), j), dim, preset, features[i, j])
+            done += WIDTH
+
+
+@inline
+def _score(feature: Pointer, dim: int, preset: int, value: float) -> float:
+    """Update one feature's statistics, and encode its value."""
+    weight: float = feature[_WEIGHT * dim]
+    count, squares = feature[_COUNT * dim], feature[_SQUARES * dim]
+    if abs(value) > feature[_SECOND * dim]:
+        feature[_SECOND * dim] = min(feature[_LARGEST * dim], abs(value))
+        feature[_LARGEST * dim] = max(feature[_LARGEST * dim], abs(value))
+    deviation = min(max(value, -_SQUARABLE), _SQUARABLE) - feature[_MEAN * dim]
+    is_far = count >= _OUTLIER_AFTER and squares > 0.0 and deviation * deviation * count > _OUTLIER_RATIO**2 * squares
+    is_outlier = preset == _EXPERIMENT and feature[_KIND * dim] == NUMBER and (is_far or abs(value) > _SQUARABLE)
+    if is_outlier:
+        # It may double the variance and no more, so a true change of scale is still learnt quickly.
+        deviation = math.copysign(math.sqrt(squares), deviation)
+        if count == 0.0:
+            return weight * math.copysign(_OUTLIER_SCORE, value)
+
+    # Welford's update
+    inverse = 1.0 / (count + 1.0)
+    centred = deviation - deviation * inverse
+    feature[_COUNT * dim] = count + 1.0
+    feature[_MEAN * dim] = mean = feature[_MEAN * dim] + deviation * inverse
+    feature[_SQUARES * dim] = squares = squares + deviation * centred
+
+    if is_outlier:
+        return weight * math.copysign(_OUTLIER_SCORE, deviation)
+    if preset == _EXPERIMENT:
+        return weight * float(centred / math.sqrt(max(squares * inverse, feature[_FLOOR * dim])) + feature[_ONE * dim])
+    if preset == _RAW:
+        return weight * value
+    unit = feature[_CAPACITY * dim] or math.sqrt(squares * inverse + mean * mean)
+    return weight * value / unit if unit > 0.0 else 0.0
+
+
+@inline
+def _score_lanes(features: Pointer, dim: int, values: Lanes, scores: Pointer) -> bool:
+    """`_score` for eight z-scores at once, bit for bit. False, with nothing done, if one may be missing or unusual."""
+    count, mean, squares = (
+        simd.load(features, _COUNT * dim),
+        simd.load(features, _MEAN * dim),
+        simd.load(features, _SQUARES * dim),
     )
-    for i in range(len(features)):
-        for j in range(len(kinds)):
-            value = features[i, j]
-            if math.isnan(value):
-                features[i, j] = vectors[i, j] = 0.0
-                continue
-            if abs(value) > second[j]:
-                largest[j], second[j] = max(largest[j], abs(value)), min(largest[j], abs(value))
-            count, deviation = counts[j], min(max(value, -_SQUARABLE), _SQUARABLE) - means[j]
-            is_outlier = False
-            if preset == _EXPERIMENT and kinds[j] == NUMBER:
-                settled = count >= _OUTLIER_AFTER and squares[j] > 0.0
-                is_outlier = abs(value) > _SQUARABLE or (
-                    settled and deviation**2 * count > _OUTLIER_RATIO**2 * squares[j]
-                )
-                if is_outlier:
-                    # It may double the variance and no more, so a true change of scale is still learnt quickly.
-                    vectors[i, j] = weights[j] * math.copysign(_OUTLIER_SCORE, deviation)
-                    deviation = math.copysign(math.sqrt(squares[j]), deviation)
-                    if count == 0.0:
-                        continue
-            # Welford's update
-            counts[j] = count = count + 1.0
-            inverse = 1.0 / count
-            means[j] += deviation * inverse
-            centred = deviation - deviation * inverse
-            squares[j] += deviation * centred
-            variance = squares[j] * inverse
-            if is_outlier:
-                continue
-            if preset == _RAW or kinds[j] == CONSTANT:
-                vectors[i, j] = weights[j] * value
-            elif preset == _LOAD:
-                unit = capacities[j] if capacities[j] > 0.0 else math.sqrt(variance + means[j] ** 2)
-                vectors[i, j] = weights[j] * value / unit if unit > 0.0 else 0.0
-            else:
-                if kinds[j] == INDICATOR:
-                    variance = max(variance, _LEAST_INDICATOR_VARIANCE)
-                vectors[i, j] = weights[j] * centred / math.sqrt(variance) if variance > 0.0 else 0.0
+    deviation, one = values - mean, simd.splat(1.0)
+    ordinary = simd.clip(simd.load(features, _SECOND * dim), simd.splat(0.0), simd.splat(_SQUARABLE))
+    farness = deviation * deviation * count - simd.splat(_OUTLIER_RATIO**2) * squares
+    if not simd.largest(simd.larger(simd.magnitude(values) - ordinary, farness)) <= 0.0:
+        return False
+    inverse = one / simd.store(features, _COUNT * dim, count + one)
+    centred = deviation - deviation * inverse
+    simd.store(features, _MEAN * dim, mean + deviation * inverse)
+    squares = simd.store(features, _SQUARES * dim, squares + deviation * centred)
+    spread = simd.root(simd.larger(squares * inverse, simd.load(features, _FLOOR * dim)))
+    simd.store(scores, 0, simd.load(features, _WEIGHT * dim) * (centred / spread + simd.load(features, _ONE * dim)))
+    return True

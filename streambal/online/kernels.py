@@ -5,7 +5,7 @@ import math
 from streambal.arrays import Floats, Ints
 from streambal.jit import inline, kernel
 from streambal.online import layout as at
-from streambal.online import ledger, pairs, policies, rows, simd
+from streambal.online import ledger, pairs, policies, rng, rows, simd
 from streambal.online.rows import Row, Rows
 from streambal.online.slab import DIM
 
@@ -70,3 +70,10 @@ def find_bands(items: Rows, bands: Ints) -> None:
             for j in range(row[1]):
                 largest = max(largest, abs(row[0][j]))
             bands[i] = round(math.log2(largest) / at.BAND)
+
+
+@kernel
+def toss_coins(key: rng.Bits, first: int, shares: Floats, arms: Ints) -> None:
+    """The random baseline's arms for the items numbered from `first`."""
+    for i in range(len(arms)):
+        arms[i] = policies.weighted_coin(simd.address(shares), len(shares), rng.uniform(rng.draw(key, first + i)))

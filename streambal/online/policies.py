@@ -117,12 +117,9 @@ def _descend(state: Pointer, row: Row, square: float, item: Bits) -> tuple[int, 
 @inline
 def weighted_coin(shares: Pointer, arms: int, u: float) -> int:
     chosen = 0
-    for arm in range(arms):
-        if shares[arm] > 0.0:
-            chosen = arm
-            u -= shares[arm]
-            if u < 0.0:
-                break
+    for arm in range(arms):  # with no branch, since none could be predicted
+        chosen = max(chosen, arm * ((u >= 0.0) & (shares[arm] > 0.0)))
+        u -= shares[arm]
     return chosen
 
 

@@ -144,6 +144,11 @@ def magnitude(_: Any, lanes: Any) -> Any:
 
 
 @_primitive
+def root(_: Any, lanes: Any) -> Any:
+    return _emitting(_LANES(_LANES), lambda builder, value: _call(builder, "llvm.sqrt.v8f64", _DOUBLES, value))
+
+
+@_primitive
 def add_signed(_: Any, base: Any, sign: Any, lanes: Any) -> Any:
     """base + sign · lanes, fused where possible; for sign = ±1 fusing cannot change the result."""
 
@@ -155,7 +160,7 @@ def add_signed(_: Any, base: Any, sign: Any, lanes: Any) -> Any:
 
 @_primitive
 def larger(_: Any, left: Any, right: Any) -> Any:
-    """The lane-wise maximum of two vectors of magnitudes."""
+    """The lane-wise maximum, wherever at least one side is not negative."""
     return _emitting(_LANES(_LANES, _LANES), _larger)
 
 
@@ -226,3 +231,4 @@ def _define_operator(operation: Any, emit: Callable[..., Any]) -> None:
 _define_operator(operator.add, ir.IRBuilder.fadd)
 _define_operator(operator.sub, ir.IRBuilder.fsub)
 _define_operator(operator.mul, ir.IRBuilder.fmul)
+_define_operator(operator.truediv, ir.IRBuilder.fdiv)

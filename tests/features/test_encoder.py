@@ -99,3 +99,16 @@ def test_an_early_outlier_that_cannot_be_contained_is_still_reported(tmp_path, c
     records[0]["age"] = 1e30
     run_file(write_csv(tmp_path / "in.csv", records), tmp_path / "out.csv", columns=COLUMNS)
     assert "column 'age' has an outlier of size 1e+30" in caplog.text
+
+
+def test_a_column_is_scored_alike_alone_and_in_a_group_of_lanes():
+    random = np.random.default_rng(1)
+    values = random.lognormal(size=(20, 3000)) * 10.0 ** random.integers(-3, 9, (20, 1))
+    values[5], values[6, 2000:] = 7, values[6, 2000:] * 1e7
+    values[random.random(values.shape) < 0.001] = 1e300
+    columns = {
+        f"x{j}": [None if random.random() < 0.01 else x for x in column] for j, column in enumerate(values.tolist())
+    }
+    together = encoded(columns)
+    for name, column in columns.items():
+        assert np.array_equal(together[name], encoded({name: column})[name])

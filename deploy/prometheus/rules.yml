@@ -1,0 +1,71 @@
+groups:
+  - name: streambal-global
+    rules:
+      # A partition that is moving can be scraped from two instances at once, so each counts only once.
+      - record: job_arm_feature:streambal_imbalance:sum
+        expr: sum by (job, arm, feature) (avg by (job, partition, arm, feature) (streambal_imbalance))
+      - record: job_arm_feature:streambal_scaled_imbalance:sum
+        expr: sum by (job, arm, feature) (avg by (job, partition, arm, feature) (streambal_scaled_imbalance))
+      - record: job:streambal_discrepancy:global
+        expr: max by (job) (abs(job_arm_feature:streambal_scaled_imbalance:sum))
+      # A partition's counters follow it, so rates are taken on each instance and then added.
+      - record: job_arm:streambal_assignments:increase10m
+        expr: sum by (job, arm) (increase(streambal_assignments_total[10m]))
+
+  - name: streambal-alerts
+    rules:
+      - alert: StreambalDiscrepancyOverBound
+        expr: streambal_discrepancy > streambal_discrepancy_bound
+        labels: {severity: critical}
+        annotations:
+          summary: The stream may be reacting to its own assignments.
+
+      # Jobs differ in size, so workers are not meant to get equal counts; they export a load.
+      - alert: StreambalArmShareOffTarget
+        expr: |
+          abs(
+            job_arm:streambal_assignments:increase10m
+              / on (job) group_left sum by (job) (job_arm:streambal_assignments:increase10m)
+            - avg by (job, arm) (streambal_arm_target_ratio)
+          ) > 0.05
+          and on (job) sum by (job) (job_arm:streambal_assignments:increase10m) > 2000
+          unless on (job) streambal_arm_load
+        for: 15m  # longer than the window, which straddles a change of weights for 10 minutes
+        labels: {severity: warning}
+        annotations:
+          summary: An arm is over 5 points from its share of recent items.
+
+      - alert: StreambalStalled
+        expr: time() - streambal_last_record_timestamp_seconds > 300
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A partition has had no record for 5 minutes.
+
+      - alert: StreambalDown
+        expr: up{job=~"streambal.*"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: An instance cannot be scraped.
+
+      - alert: StreambalConsumerLag
+        expr: streambal_consumer_lag_records > 100000
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A partition is over 100,000 records behind.
+
+      - alert: StreambalRejects
+        expr: rate(streambal_rejected_records_total[5m]) > 0.01 * rate(streambal_records_total[5m])
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: Over 1% of records are being rejected.
+
+      - alert: StreambalRefinementBehind
+        expr: increase(streambal_skipped_blocks_total[5m]) > 0
+        for: 10m
+        labels: {severity: info}
+        annotations:
+          summary: Shadow refinement keeps skipping blocks.

@@ -1,0 +1,184 @@
+# promtool test rules rules_test.yml
+rule_files: [rules.yml]
+evaluation_interval: 1m
+tests:
+- name: StreambalDiscrepancyOverBound fires
+  interval: 1m
+  input_series:
+  - {series: streambal_discrepancy, values: 30x5}
+  - {series: streambal_discrepancy_bound, values: 20x5}
+  alert_rule_test:
+  - eval_time: 2m
+    alertname: StreambalDiscrepancyOverBound
+    exp_alerts:
+    - exp_labels: {severity: critical}
+      exp_annotations: {summary: The stream may be reacting to its own assignments.}
+- name: StreambalDiscrepancyOverBound is quiet under the bound
+  interval: 1m
+  input_series:
+  - {series: streambal_discrepancy, values: 3x5}
+  - {series: streambal_discrepancy_bound, values: 20x5}
+  alert_rule_test:
+  - eval_time: 2m
+    alertname: StreambalDiscrepancyOverBound
+    exp_alerts: []
+- name: StreambalDiscrepancyOverBound is quiet with no bound
+  interval: 1m
+  input_series:
+  - {series: streambal_discrepancy, values: 30x5}
+  alert_rule_test:
+  - eval_time: 2m
+    alertname: StreambalDiscrepancyOverBound
+    exp_alerts: []
+- name: StreambalArmShareOffTarget fires
+  interval: 1m
+  input_series:
+  - {series: 'streambal_assignments_total{job="s",arm="a"}', values: 0+700x40}
+  - {series: 'streambal_assignments_total{job="s",arm="b"}', values: 0+300x40}
+  - {series: 'streambal_arm_target_ratio{job="s",arm="a"}', values: 0.9x40}
+  - {series: 'streambal_arm_target_ratio{job="s",arm="b"}', values: 0.1x40}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: StreambalArmShareOffTarget
+    exp_alerts:
+    - exp_labels: {job: s, arm: a, severity: warning}
+      exp_annotations: {summary: An arm is over 5 points from its share of recent items.}
+    - exp_labels: {job: s, arm: b, severity: warning}
+      exp_annotations: {summary: An arm is over 5 points from its share of recent items.}
+- name: StreambalArmShareOffTarget is quiet on target
+  interval: 1m
+  input_series:
+  - {series: 'streambal_assignments_total{job="s",arm="a"}', values: 0+895x40}
+  - {series: 'streambal_assignments_total{job="s",arm="b"}', values: 0+105x40}
+  - {series: 'streambal_arm_target_ratio{job="s",arm="a"}', values: 0.9x40}
+  - {series: 'streambal_arm_target_ratio{job="s",arm="b"}', values: 0.1x40}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: StreambalArmShareOffTarget
+    exp_alerts: []
+- name: StreambalArmShareOffTarget is quiet on few items
+  interval: 1m
+  input_series:
+  - {series: 'streambal_assignments_total{job="s",arm="a"}', values: 0+7x40}
+  - {series: 'streambal_assignments_total{job="s",arm="b"}', values: 0+3x40}
+  - {series: 'streambal_arm_target_ratio{job="s",arm="a"}', values: 0.9x40}
+  - {series: 'streambal_arm_target_ratio{job="s",arm="b"}', values: 0.1x40}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: StreambalArmShareOffTarget
+    exp_alerts: []
+- name: StreambalArmShareOffTarget is quiet for workers
+  interval: 1m
+  input_series:
+  - {series: 'streambal_assignments_total{job="s",arm="a"}', values: 0+700x40}
+  - {series: 'streambal_assignments_total{job="s",arm="b"}', values: 0+300x40}
+  - {series: 'streambal_arm_target_ratio{job="s",arm="a"}', values: 0.9x40}
+  - {series: 'streambal_arm_target_ratio{job="s",arm="b"}', values: 0.1x40}
+  - {series: 'streambal_arm_load{job="s",arm="a"}', values: 5x40}
+  alert_rule_test:
+  - eval_time: 30m
+    alertname: StreambalArmShareOffTarget
+    exp_alerts: []
+- name: StreambalStalled fires
+  interval: 1m
+  input_series:
+  - {series: streambal_last_record_timestamp_seconds, values: 60x15}
+  alert_rule_test:
+  - eval_time: 10m
+    alertname: StreambalStalled
+    exp_alerts:
+    - exp_labels: {severity: warning}
+      exp_annotations: {summary: A partition has had no record for 5 minutes.}
+- name: StreambalStalled is quiet while records come
+  interval: 1m
+  input_series:
+  - {series: streambal_last_record_timestamp_seconds, values: 0+60x15}
+  alert_rule_test:
+  - eval_time: 10m
+    alertname: StreambalStalled
+    exp_alerts: []
+- name: StreambalDown fires
+  interval: 1m
+  input_series:
+  - {series: 'up{job="streambal"}', values: '0x10'}
+  alert_rule_test:
+  - eval_time: 5m
+    alertname: StreambalDown
+    exp_alerts:
+    - exp_labels: {job: streambal, severity: critical}
+      exp_annotations: {summary: An instance cannot be scraped.}
+- name: StreambalDown is quiet while it is up
+  interval: 1m
+  input_series:
+  - {series: 'up{job="streambal"}', values: 1x10}
+  alert_rule_test:
+  - eval_time: 5m
+    alertname: StreambalDown
+    exp_alerts: []
+- name: StreambalConsumerLag fires
+  interval: 1m
+  input_series:
+  - {series: streambal_consumer_lag_records, values: 200000x10}
+  alert_rule_test:
+  - eval_time: 8m
+    alertname: StreambalConsumerLag
+    exp_alerts:
+    - exp_labels: {severity: warning}
+      exp_annotations: {summary: 'A partition is over 100,000 records behind.'}
+- name: StreambalConsumerLag is quiet after a burst
+  interval: 1m
+  input_series:
+  - {series: streambal_consumer_lag_records, values: 0x4 200000 200000 0x5}
+  alert_rule_test:
+  - eval_time: 8m
+    alertname: StreambalConsumerLag
+    exp_alerts: []
+- name: StreambalRejects fires
+  interval: 1m
+  input_series:
+  - {series: streambal_records_total, values: 0+1000x10}
+  - {series: streambal_rejected_records_total, values: 0+50x10}
+  alert_rule_test:
+  - eval_time: 8m
+    alertname: StreambalRejects
+    exp_alerts:
+    - exp_labels: {severity: warning}
+      exp_annotations: {summary: Over 1% of records are being rejected.}
+- name: StreambalRejects is quiet at a low rate
+  interval: 1m
+  input_series:
+  - {series: streambal_records_total, values: 0+1000x10}
+  - {series: streambal_rejected_records_total, values: 0+1x10}
+  alert_rule_test:
+  - eval_time: 8m
+    alertname: StreambalRejects
+    exp_alerts: []
+- name: StreambalRefinementBehind fires
+  interval: 1m
+  input_series:
+  - {series: streambal_skipped_blocks_total, values: 0+3x20}
+  alert_rule_test:
+  - eval_time: 15m
+    alertname: StreambalRefinementBehind
+    exp_alerts:
+    - exp_labels: {severity: info}
+      exp_annotations: {summary: Shadow refinement keeps skipping blocks.}
+- name: StreambalRefinementBehind is quiet after one skip
+  interval: 1m
+  input_series:
+  - {series: streambal_skipped_blocks_total, values: 0x8 1x12}
+  alert_rule_test:
+  - eval_time: 15m
+    alertname: StreambalRefinementBehind
+    exp_alerts: []
+- name: Signed imbalances add up, and a moving partition counts once
+  interval: 1m
+  input_series:
+  - {series: 'streambal_scaled_imbalance{job="s",instance="one",partition="0",arm="a",feature="x"}', values: -5+0x3}
+  - {series: 'streambal_scaled_imbalance{job="s",instance="two",partition="0",arm="a",feature="x"}', values: -5+0x3}
+  - {series: 'streambal_scaled_imbalance{job="s",instance="two",partition="1",arm="a",feature="x"}', values: 2+0x3}
+  promql_expr_test:
+  - expr: job:streambal_discrepancy:global
+    eval_time: 2m
+    exp_samples:
+    - {labels: 'job:streambal_discrepancy:global{job="s"}', value: 3}
