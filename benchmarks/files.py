@@ -29,7 +29,6 @@ def numbers(decimals=4, seed=0):
 
 
 def write_jsonl(data, path):
-    """pyarrow has no JSON writer, so the baseline uses orjson."""
     with open(path, "wb") as file:
         for batch in data.to_batches(20_000):
             file.write(b"\n".join(map(orjson.dumps, batch.to_pylist())) + b"\n")
@@ -58,12 +57,18 @@ def beside_pyarrow(folder, form, decimals=4):
     (read, write), source, target = FORMATS[form], folder / f"in.{form}", folder / "out" / f"out.{form}"
     write(numbers(decimals), source)
     peer, ours, durable = best_seconds(
-        afresh(folder, lambda: write(read(source), target)),
+        afresh(folder, lambda: read(source) if form == "jsonl" else write(read(source), target)),
         afresh(folder, lambda: run_file(source, target, columns=COLUMNS)),
         afresh(folder, lambda: run_file(source, target, columns=COLUMNS, state=folder / "out" / "state")),
         repeats=5,
     )
-    return [form + ("" if decimals else ", integers"), peer, ours, ours / peer, f"{durable / ours - 1:+.0%}"]
+    return [
+        form + ("" if decimals else ", integers") + (" (pyarrow only reads)" if form == "jsonl" else ""),
+        peer,
+        ours,
+        ours / peer,
+        f"{durable / ours - 1:+.0%}",
+    ]
 
 
 def ten_times(folder, form):
@@ -77,7 +82,7 @@ def ten_times(folder, form):
     runs = [
         afresh(folder, lambda source=source: run_file(source, target, columns=COLUMNS)) for source in (small, large)
     ]
-    once, tenfold = best_seconds(*runs, repeats=2)
+    once, tenfold = best_seconds(*runs, repeats=1 if form == "jsonl" else 3)
     memory = peak_megabytes(*COMMAND, "run", large, "--columns", COLUMNS, "-o", target, "--quiet")
     large.unlink()
     return [form, tenfold / once, memory]

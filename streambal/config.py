@@ -26,7 +26,8 @@ ENV_PREFIX = "STREAMBAL_"
 RANDOMISED_POLICIES = ("walk", "stationary", "triple", "random")
 
 Model = TypeVar("Model", bound=BaseModel)
-Format = Literal["csv", "tsv", "jsonl", "json", "parquet", "npy", "xlsx"]
+OutputFormat = Literal["csv", "tsv", "jsonl", "json", "parquet", "npy"]
+Format = Literal[OutputFormat, "xlsx"]
 
 
 def _split_list(value: Any) -> Any:
@@ -70,8 +71,14 @@ def _safe_name(name: str) -> str:
     return name
 
 
+def _divisible(amount: float) -> float:
+    if 0 < amount < 1e-30:
+        raise ValueError("it must be 0, or at least 1e-30")
+    return amount
+
+
 Name = Annotated[str, AfterValidator(_safe_name)]
-Amount = Annotated[float, Field(ge=0, le=1e30)]
+Amount = Annotated[float, Field(ge=0, le=1e30), AfterValidator(_divisible)]
 Names = Annotated[list[str], BeforeValidator(_split_list)]
 Amounts = Annotated[dict[str, Amount], BeforeValidator(_split_pairs)]
 Arms = Annotated[dict[Name, Amount], BeforeValidator(_split_arms), AfterValidator(named_weights)]
@@ -149,6 +156,11 @@ class Design(Strict):
         return self.policy or ("greedy" if self.preset == "load" else "walk")
 
     @property
+    def method(self) -> str:
+        """What decides the arms, in words."""
+        return f"{self.block_method} on held blocks" if self.block == "hold" else self.rule
+
+    @property
     def tracks_load(self) -> bool:
         """Whether arms are workers, with loads that completions release."""
         return self.preset == "load" and self.rule == "greedy" and self.block != "hold"
@@ -203,7 +215,9 @@ class Settings(Design):
     )
     rejects: str | None = Field(default=None, description="File or topic for bad records. [default: beside the output]")
     follow: bool = Field(default=False, description="Keep reading as the file grows.")
-    output_format: Format | None = Field(default=None, description="The output's format, if its name does not say.")
+    output_format: OutputFormat | None = Field(
+        default=None, description="The output's format, if its name does not say."
+    )
 
     format: Format | None = Field(default=None, description="The input's format, if its name does not say.")
     encoding: str | None = Field(default=None, description="The input's text encoding, such as cp1252.")

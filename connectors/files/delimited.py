@@ -59,7 +59,7 @@ class DelimitedReader(Reader):
             for index in [self.header.index(column)]
         }
         dialect.refuse_stray_first_word(name, sample, settings)
-        self.decimal = "." if self.format == "xlsx" else dialect.decimal_mark(sample, table.delimiter)
+        self.decimal = None if self.format == "xlsx" else dialect.decimal_mark(sample, table.delimiter)
 
     def batches(self, wanted: Sequence[str], position: Position) -> Iterator[Batch]:
         if position:

@@ -60,7 +60,7 @@ def json_items(name: str, chunks: Iterator[bytes]) -> Iterator[bytes]:
         raise InputError(f"{name}: the array is cut short after item {items}")
 
 
-def workbook_rows(source: Input, sheet: str | None, wanted: list[str]) -> Iterator[bytes]:
+def workbook_rows(source: Input, sheet: str | None, wanted: list[str], decimal: str) -> Iterator[bytes]:
     """A sheet as CSV. Without a name, the first sheet that shows the wanted columns."""
     import openpyxl
 
@@ -80,7 +80,7 @@ def workbook_rows(source: Input, sheet: str | None, wanted: list[str]) -> Iterat
             page.reset_dimensions()  # the stated ones are often wrong
         rows = max(pages, key=lambda page: _matches(page, wanted)).iter_rows(values_only=True)
         width = 0
-        while some := [_texts(row) for row in itertools.islice(rows, _ROWS_A_CHUNK)]:
+        while some := [_texts(row, decimal) for row in itertools.islice(rows, _ROWS_A_CHUNK)]:
             if source.stopping.is_set():
                 raise Stopped
             width, buffer = width or max(map(len, some)), io.StringIO()
@@ -99,12 +99,15 @@ def _matches(page: Any, wanted: list[str]) -> int:
     return sum(name in cells for name in wanted)
 
 
-def _texts(row: tuple[Any, ...]) -> list[str]:
-    texts = ["" if cell is None else str(cell.date() if _is_date(cell) else cell) for cell in row]
+def _texts(row: tuple[Any, ...], decimal: str = ".") -> list[str]:
+    texts = [_text(cell, decimal) for cell in row]
     while texts and not texts[-1]:
         texts.pop()
     return texts
 
 
-def _is_date(cell: Any) -> bool:
-    return isinstance(cell, datetime.datetime) and cell.time() == datetime.time()
+def _text(cell: Any, decimal: str) -> str:
+    if isinstance(cell, float):  # spelt as the numbers that were typed as text will be read
+        return str(cell).replace(".", decimal)
+    is_date = isinstance(cell, datetime.datetime) and cell.time() == datetime.time()
+    return "" if cell is None else str(cell.date() if is_date else cell)

@@ -21,7 +21,7 @@ from streambal.online import simd
 # Rows of a table of records. MARKS counts delimiters outside quotes, or a JSON line's opening brackets.
 START, END, LINE, MARKS, NEXT, NEXT_LINE = range(6)
 UNCLOSED = -1
-_LF, _CR, _QUOTE, _SPACE, _TAB = (np.uint8(ord(character)) for character in '\n\r" \t')
+_LF, _CR, _QUOTE, _SPACE, _TAB, _DASH = (np.uint8(ord(character)) for character in '\n\r" \t-')
 _MOST_RECORDS = 1 << 15
 
 
@@ -145,7 +145,11 @@ class Framer:
 @inline
 def _is_blank(data: Bytes, start: int, end: int, delimiter: int, padded_row: bool) -> bool:
     for i in range(start, end):
-        if data[i] != _SPACE and data[i] != _TAB and not (padded_row and (data[i] == delimiter or data[i] == _QUOTE)):
+        if (
+            data[i] != _SPACE
+            and data[i] != _TAB
+            and not (padded_row and (data[i] == delimiter or data[i] in (_QUOTE, _DASH)))
+        ):
             return False
     return True
 

@@ -35,7 +35,7 @@ def open_reader(source: Input, settings: Settings, wanted: Sequence[str]) -> Rea
         from .documents import workbook_rows
 
         source.file.seek(0, os.SEEK_SET)
-        chunks, named = workbook_rows(source, settings.sheet, list(wanted)), "xlsx"
+        chunks, named = workbook_rows(source, settings.sheet, list(wanted), settings.decimal or "."), "xlsx"
         settings = settings.changed(delimiter=",")
     else:
         head, chunks = peek(

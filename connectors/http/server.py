@@ -66,7 +66,7 @@ def _open_desk(settings: Settings) -> Desk:
     def open_log(position: Position) -> Sink:
         described = settings.changed(id=ID_FIELD, event=EVENT_FIELD)
         fields = AddedFields.avoiding(settings.columns, described)
-        sink: Sink = connector_function("file", "open_sink")(described, fields, position)
+        sink: Sink = connector_function("file", "open_sink")(described, fields, position, append=not settings.state)
         return sink
 
     return Desk(settings, open_log) if settings.output else Desk(settings)

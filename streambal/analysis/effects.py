@@ -58,7 +58,8 @@ def analyze_with(
             f"{settings.block_method} on held blocks" if settings.block == "hold" else f"the {settings.rule} policy"
         )
         raise ConfigError(
-            f"this run used {method}, which is not a randomised design: its arms follow from the covariates, so "
+            f"this run used {settings.method}, which is not a randomised design: its arms follow from the "
+            "covariates, so "
             "units had no known probability of each. Use walk, stationary, triple or random, or sampled blocks"
         )
     if not 0 < level < 1 or replays < 0:

@@ -20,8 +20,7 @@ _NOTABLE = {
 def summary(status: Status, settings: Settings) -> str:
     balance, counters = status.balance, status.counters
     notable = "".join(f"; {label}: {counters[name]:,}" for name, label in _NOTABLE.items() if counters[name])
-    method = f"{settings.block_method} on held blocks" if settings.block == "hold" else settings.rule
-    lines = [f"Assigned {counters['assigned']:,} items by {method}{notable}.", ""]
+    lines = [f"Assigned {counters['assigned']:,} items by {settings.method}{notable}.", ""]
     total = max(1.0, balance.counts.sum())
     by_arm = [
         [name, f"{count:,.0f}", f"{count / total:.1%}", f"{share:.1%}"]

@@ -222,9 +222,7 @@ class Lane:
                     self._cut(self.records)
                 self.commit(final=True)
                 problem = described(span.batch.place(done.stop), reading.problems[work.end])
-                raise InputError(
-                    f"{problem}\nThe records before it were assigned. --on-error reject sets bad ones aside."
-                )
+                raise InputError(f"{problem} (--on-error reject sets bad records aside)")
             start += span.size
         if self._shadow:
             self._shadow.offer(work, reading.ids, first, self._clock())

@@ -1,7 +1,6 @@
 """Reading columns into numbers and category levels, and inferring each column's kind."""
 
 import math
-import unicodedata
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -47,7 +46,7 @@ class CellReader:
     def __init__(self, names: Sequence[str], declared: dict[str, str], preset: str, missing: Collection[str]) -> None:
         self.names = list(names)
         self.kinds = [declared.get(name) for name in names]
-        self._declared = [name in declared for name in names]
+        self.declared = [name in declared for name in names]
         self._preset, self._missing = preset, values.missing_words(missing)
         # A stated code such as -999 must be compared as text, which rules out the quick paths for numbers.
         self._numbers_are_plain = not any(
@@ -131,11 +130,11 @@ class CellReader:
                 raise InputError("the value is missing, and the raw preset needs every value")
             return MISSING
         if kind == CATEGORICAL:
-            return word if word in ("true", "false") else unicodedata.normalize("NFC", text[:_LONGEST_LEVEL])
+            return text[:_LONGEST_LEVEL]
         number = values.TRUTH_WORDS.get(word)
         if number is None:
             number = values.number_in(text, decimal if isinstance(value, str) else ".")
-        if kind == BOOLEAN and self._declared[j] and number not in (0, 1):
+        if kind == BOOLEAN and self.declared[j] and number not in (0, 1):
             raise InputError(f"{shown(value)} is not true or false")
         if number is None:
             if kind == BOOLEAN:  # yes, no, maybe

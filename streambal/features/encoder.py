@@ -1,6 +1,7 @@
 """Laying cells out as features, which are numbered as they first appear."""
 
 import zlib
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,14 +12,21 @@ from streambal.arrays import Floats, Ints
 from streambal.errors import InputError, shown
 from streambal.features.cells import MISSING, CellReader, Cells, Key
 from streambal.features.scaling import CONSTANT, INDICATOR, NUMBER, Scaler
+from streambal.features.values import level_identity, readings
 from streambal.jit import kernel
 
 HASH_BUCKETS = 16
 _COUNT: Key = (-1, None)
 _BUCKET = " other "  # no level starts with a space
 _UNSEEN = -1
+_SUSPECT_NUMERIC_LEVELS = 5
 _CHUNK_CELLS = 1 << 16
 _TILE = 128  # rows transposed at a time, to stay in the nearest cache
+
+
+def _identity(key: Key) -> Key:
+    j, level = key
+    return (j, level_identity(level)) if level and not level.startswith(_BUCKET) else key
 
 
 class Encoder:
@@ -28,6 +36,7 @@ class Encoder:
         self.reader, self.scaler = reader, Scaler(preset)
         self._weights, self._capacity, self._max_levels = weights, capacity, max_levels
         self._features: dict[Key, int] = {}
+        self._spellings: list[Key] = []  # each feature's key as it was first written
         self._levels = [0] * len(reader.names)
         if preset != "raw":
             # Experiments balance this count. Load does not, but it reports it and gives it no weight.
@@ -38,7 +47,7 @@ class Encoder:
         return len(self._features)
 
     def feature_names(self) -> list[str]:
-        return [self._name(*key) for key in self._features]
+        return [self._name(*key) for key in self._spellings]
 
     def resources(self) -> list[str | None]:
         """For each feature, its column if it is that column's number."""
@@ -58,8 +67,8 @@ class Encoder:
                 yield chunk[:filled]
                 continue
             for code in cells.codes[:, rows[done]].tolist():
-                if code >= 0 and (key := self._capped(cells.keys[code])) not in self._features:
-                    self._add(key, self._weights.get(self.reader.names[key[0]], 1.0))
+                if code >= 0 and self._feature(key := cells.keys[code]) == _UNSEEN:
+                    self._add(self._capped(key), self._weights.get(self.reader.names[key[0]], 1.0))
             lookup = self._lookup(cells)
 
     def concerns(self) -> dict[tuple[str, str], str]:
@@ -76,13 +85,19 @@ class Encoder:
                     f"column {shown(names[j])} has an outlier of size {size:g}, which no assignment can "
                     "offset and which may loosen the balance of that column"
                 )
+        numeric_levels = Counter(j for j, level in self._features if level and readings(level))
         for j, name in enumerate(names):
+            if numeric_levels[j] >= _SUSPECT_NUMERIC_LEVELS and not self.reader.declared[j]:
+                found["numbers", name] = (
+                    f"column {shown(name)} began with a word, so its numbers are taken as categories; "
+                    f"pass --numeric {shown(name)} or --categorical {shown(name)} to say which is meant"
+                )
             if self.reader.kinds[j] is None and self.scaler.items:
                 found["empty", name] = f"column {shown(name)} has had no value so far; check its spelling"
         return found
 
     def save(self) -> codec.Tree:
-        return {"kinds": self.reader.kinds, "features": list(self._features), "scaler": self.scaler.save()}
+        return {"kinds": self.reader.kinds, "features": self._spellings, "scaler": self.scaler.save()}
 
     def restore(self, saved: codec.Tree) -> None:
         self.reader.kinds[:] = [saved["kinds"][j] for j in range(len(self.reader.names))]
@@ -92,19 +107,23 @@ class Encoder:
 
     def _capped(self, key: Key) -> Key:
         j, level = key
-        if not level or key in self._features or self._levels[j] < self._max_levels:
+        if not level or self._levels[j] < self._max_levels:
             return key
-        return j, f"{_BUCKET}{zlib.crc32(level.encode()) % HASH_BUCKETS}"
+        return j, f"{_BUCKET}{zlib.crc32(level_identity(level).encode()) % HASH_BUCKETS}"
 
     def _lookup(self, cells: Cells) -> Ints:
-        known = self._features.get
-        return np.array([known(key) or known(self._capped(key), _UNSEEN) for key in cells.keys])
+        return np.array([self._feature(key) for key in cells.keys])
+
+    def _feature(self, key: Key) -> int:
+        found = self._features.get(_identity(key))
+        return self._features.get(self._capped(key), _UNSEEN) if found is None else found
 
     def _add(self, key: Key, weight: float) -> None:
         j, level = key
         if self.dim >= limits.FEATURES:
             raise InputError(f"the columns make over {limits.FEATURES} features; lower --max-levels")
-        self._features[key] = self.dim
+        self._features[_identity(key)] = self.dim
+        self._spellings.append(key)
         if level:
             self._levels[j] += 1
         kind = CONSTANT if key == _COUNT else NUMBER if level is None else INDICATOR

@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import functools
 import math
 import numbers
 import re
@@ -35,6 +36,7 @@ def _grouped(decimal_mark: str, group_mark: str) -> re.Pattern[str]:
 _BY_DECIMAL_MARK = {".": _grouped(".", ","), ",": _grouped(",", ".")}
 
 
+@functools.lru_cache(maxsize=1 << 12)
 def readings(text: str) -> dict[str, float]:
     """The number that `text` spells, under each decimal mark for which it spells one."""
     if len(text) > _LONGEST_NUMBER:
@@ -114,3 +116,9 @@ def seconds_of(value: Any) -> float:
 
 def missing_words(extra: Iterable[str]) -> frozenset[str]:
     return MISSING_WORDS | {word.strip().casefold() for word in extra}
+
+
+@functools.lru_cache(maxsize=1 << 12)
+def level_identity(level: str) -> str:
+    """Equal for spellings that differ only in case, Unicode form, spacing or a closing full stop."""
+    return " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".") or level

@@ -24,8 +24,7 @@ _MOST_REFINED = 100_000
 
 def render_report(path: str, settings: Settings, *, compare: bool) -> str:
     run = load_run(path, settings, arms_optional=compare)
-    method = f"{settings.block_method} on held blocks" if settings.block == "hold" else settings.rule
-    description = f"Assigned by {method}, with the {settings.preset} preset."
+    description = f"Assigned by {settings.method}, with the {settings.preset} preset."
     if not run.was_assigned:
         description = f"The file has no arms, so this is a trial run: {description[0].lower()}{description[1:]}"
     if settings.preset == "load":

@@ -13,7 +13,7 @@ from streambal.online.rows import Rows
 from streambal.online.simd import WIDTH, Lanes, Pointer
 from streambal.online.slab import STRIDE, VECTORS_AT
 
-_PREFETCH_AHEAD = 384
+_PREFETCH_AHEAD = 1024
 
 Sums = tuple[Lanes, Lanes, Lanes]
 

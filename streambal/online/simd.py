@@ -128,11 +128,11 @@ def store(_: Any, pointer: Any, index: Any, lanes: Any) -> Any:
 
 @_primitive
 def prefetch(_: Any, pointer: Any, index: Any) -> Any:
-    """Ask for a cache line; harmless past the end of an array."""
+    """Ask for a line in the second-level cache, which can await more than the first; harmless past the end of an array."""
 
     def emit(builder: Any, start: Any, offset: Any) -> Any:
         target = builder.bitcast(builder.gep(start, [offset]), cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), target, _I32(0), _I32(3), _I32(1))
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), target, _I32(0), _I32(2), _I32(1))
         return offset
 
     return _emitting(types.int64(pointer, types.int64), emit)

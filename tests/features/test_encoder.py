@@ -112,3 +112,9 @@ def test_a_column_is_scored_alike_alone_and_in_a_group_of_lanes():
     together = encoded(columns)
     for name, column in columns.items():
         assert np.array_equal(together[name], encoded({name: column})[name])
+
+
+def test_numbers_that_became_categories_are_reported(caplog):
+    with Assigner(["age"]) as assigner:
+        assigner.assign_many({"age": age} for age in ["unknown", *range(20, 30)])
+    assert "column 'age' began with a word" in caplog.text

@@ -85,6 +85,8 @@ SAME = {
         f"missing-{i}.csv": lambda word=word: table(income=lambda x: word if x is None else x)
         for i, word in enumerate(["NA", "N/A", "null", "NaN"])
     },
+    "level-spellings.csv": lambda: table().replace("Lyon", "LYON.", 3).replace("Zürich", "zu\u0308rich", 9),
+    "dashes.csv": lambda: table().replace("\n", "\n,-,-,,\n", 1),
     "capitals.csv": lambda: table(member=lambda x: str(x).upper()),
     "yes-no.csv": lambda: table(member=lambda x: "yes" if x else "No"),
     "ones.csv": lambda: table(member=int),
