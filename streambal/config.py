@@ -116,8 +116,11 @@ class Design(Strict):
         default=None, description="The assignment rule. [default: walk; greedy for load]"
     )
     seed: int | None = Field(default=None, ge=0, repr=False, description="Fixes the assignments; keep it secret.")
-    randomness: float = Field(
-        default=1.0, ge=1e-3, le=1e6, description="Larger makes the walk less predictable, and looser."
+    randomness: float | None = Field(
+        default=None,
+        ge=1e-3,
+        le=1e6,
+        description="Larger makes the walk less predictable, and looser. [default: 0.9 for experiment, otherwise 1]",
     )
     id: str | None = Field(default=None, description="Column of ids; an id seen before keeps its first arm.")
     numeric: Names = Field(default=[], description="Columns to read as numbers.")
@@ -156,6 +159,11 @@ class Design(Strict):
         return self.policy or ("greedy" if self.preset == "load" else "walk")
 
     @property
+    def walk_randomness(self) -> float:
+        """Running z-scores balance about a tenth worse than final ones would, so experiments steer a little harder."""
+        return self.randomness or (0.9 if self.preset == "experiment" else 1.0)
+
+    @property
     def method(self) -> str:
         """What decides the arms, in words."""
         return f"{self.block_method} on held blocks" if self.block == "hold" else self.rule
@@ -172,7 +180,8 @@ class Design(Strict):
 
     def design_fields(self) -> dict[str, Any]:
         """As JSON values, without the seed."""
-        return self.model_dump(mode="json", include=set(Design.model_fields) - {"seed"}) | {"policy": self.rule}
+        resolved = {"policy": self.rule, "randomness": self.walk_randomness}
+        return self.model_dump(mode="json", include=set(Design.model_fields) - {"seed"}) | resolved
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -6,7 +6,7 @@ from tests import real
 from tests.streams import prefix_discrepancy
 
 
-@pytest.mark.parametrize(("name", "seeds"), [("actg175.csv", 21), ("hillstrom.csv", 3)])
+@pytest.mark.parametrize(("name", "seeds"), [("actg175.csv", 61), ("hillstrom.csv", 3)])
 def test_experiments_are_far_better_balanced_than_bwds(real_data, tmp_path, name, seeds):
     rows = real.z_scores(real_data / name)
     arms = [

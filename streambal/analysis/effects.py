@@ -54,9 +54,6 @@ def analyze_with(
     settings: Settings, assignments: Any, outcome: str, outcomes: Any, control: str | None, level: float, replays: int
 ) -> Analysis:
     if not settings.is_randomised:
-        method = (
-            f"{settings.block_method} on held blocks" if settings.block == "hold" else f"the {settings.rule} policy"
-        )
         raise ConfigError(
             f"this run used {settings.method}, which is not a randomised design: its arms follow from the "
             "covariates, so "

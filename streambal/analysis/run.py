@@ -56,7 +56,7 @@ class Run:
             members = np.flatnonzero((self.phases == phase) & self.by_design)
             vectors = self.vectors if len(members) == len(arms) else self.vectors[members]
             key, weights = derive(seed, "replay", phase), dict(zip(self.names, shares.tolist(), strict=True))
-            walk = Balancer(vectors.shape[1], weights, design.rule, key, randomness=design.randomness)
+            walk = Balancer(vectors.shape[1], weights, design.rule, key, randomness=design.walk_randomness)
             chosen = walk._assign_finite(vectors)
             if design.block == "hold":
                 colorer, ledger = BlockColorer(design, key, shares), Ledger(vectors.shape[1], shares)

@@ -53,7 +53,7 @@ class Dealer:
         """Each phase has fresh walks: the chances are exact only for a walk that starts level."""
         design, seed = self._design, derive(self._seed, "phase", self.phase) if self.phase else self._seed
         self.names, self.shares = list(self.weights), shares_of(self.weights)
-        self._walk = Balancer(self._dim, self.weights, design.rule, seed, randomness=design.randomness)
+        self._walk = Balancer(self._dim, self.weights, design.rule, seed, randomness=design.walk_randomness)
         self._coin_key = np.uint64(derive(seed, "coin"))
         self._colorer: BlockColorer | None = None
         if design.block == "hold":

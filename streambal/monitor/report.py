@@ -133,4 +133,4 @@ def _policies(run: Run, settings: Settings) -> list[dict[str, Any]]:
 
 def _variant(settings: Settings, **choice: Any) -> Design:
     """The same walk settings under another policy."""
-    return Design(randomness=settings.randomness, block_size=settings.block_size, **choice)
+    return Design(randomness=settings.walk_randomness, block_size=settings.block_size, **choice)

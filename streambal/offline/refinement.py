@@ -4,9 +4,19 @@ from typing import Any
 
 import numpy as np
 
+from streambal.arrays import Floats
 from streambal.errors import InputError
 from streambal.offline import beam
-from streambal.offline.coloring import Coloring, checked_rows, checked_vector, generator, measured, require
+from streambal.offline.coloring import (
+    Coloring,
+    Random,
+    checked_rows,
+    checked_vector,
+    generator,
+    largest_entry,
+    measured,
+    require,
+)
 from streambal.offline.prefix import PrefixConstants, Rounds
 
 _QUICK_ROUND = PrefixConstants(iterations=30)
@@ -14,6 +24,8 @@ _THOROUGH = PrefixConstants()
 _WIDTH = 64
 _WIDEST = 1024
 _SHORT_BLOCK_WORK = 1 << 15
+# When one entry is this part of the discrepancy, rows that reach _LARGE times that entry get a run-up.
+_DOMINANT, _LARGE, _RUN_UP = 0.8, 0.4, 32
 
 
 def refine(
@@ -25,8 +37,8 @@ def refine(
         carried: The signed sum that earlier blocks left.
         online: Signs already given to these rows. The result is never worse than they are.
         share: The part of the total that the +1 side should get.
-        effort: 0 is beam search alone. 1 also tries a round of partial coloring before the search.
-            2 and 3 also try partial coloring to the end, and widen the beam four times each.
+        effort: 0 is beam search alone. 1 also tries a round of partial coloring before the search,
+            and run-ups to large rows. 2 and 3 also try partial coloring to the end, with ever wider beams.
     """
     matrix = checked_rows(rows)
     count, dim = matrix.shape
@@ -46,6 +58,12 @@ def refine(
         if effort >= 2:
             rounds.run_both_phases()
             candidates["partial coloring"] = rounds.finish(width)
+        reached = min(
+            measured(matrix, signs, "", centre=centre, carried=offset).prefix_discrepancy
+            for signs in candidates.values()
+        )
+        if _DOMINANT * reached < largest_entry(matrix) and count > _RUN_UP:
+            candidates["beam, with run-ups"] = _search_with_run_ups(matrix, centre, offset, width, random)
     if online is not None:
         candidates["online"] = checked_vector(online, count, "online")
         if (np.abs(candidates["online"]) != 1).any():
@@ -55,3 +73,22 @@ def refine(
         for method, signs in candidates.items()
     )
     return min(results, key=lambda result: result.prefix_discrepancy)
+
+
+def _search_with_run_ups(rows: Floats, centre: float, carried: Floats, width: int, random: Random) -> Floats:
+    """Lean against each large row before it comes, so that its jump straddles zero. The beam cannot see ahead.
+
+    The large rows are signed first. The search then sees each one's step spread evenly around its place.
+    """
+    count = len(rows)
+    large = np.flatnonzero(np.abs(rows).max(axis=1) > _LARGE * largest_entry(rows))
+    centres = np.full(len(large), centre)
+    large_signs = beam.search(rows[large], centres, centres, np.zeros_like(carried), width, random)
+    # Even rows are the items, and odd rows are the spread steps, which have no choice of sign.
+    seen, point = np.zeros((2 * count, rows.shape[1])), np.tile([centre, 1.0], count)
+    seen[::2] = rows
+    for row, sign in zip(large.tolist(), large_signs.tolist(), strict=True):
+        first, last = max(0, row - _RUN_UP), min(count, row + _RUN_UP)
+        seen[2 * first + 1 : 2 * last : 2] += (sign - centre) * rows[row] / (last - first)
+    seen[2 * large], point[2 * large] = 0.0, large_signs
+    return beam.search(seen, point, np.tile([centre, 0.0], count), carried, width, random)[::2]

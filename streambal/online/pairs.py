@@ -36,23 +36,22 @@ def assign_while_plain(state: Pointer, book: Pointer, items: Rows, arms: Pointer
     key, first_item = policies.key_of(state), int(state[at.ITEMS]) - start
     nonzero, sum_squares, randomness = state[at.NONZERO], state[at.SUM_SQUARES], state[at.RANDOMNESS]
     max_square, peak = state[at.MAX_SQUARE], book[ledger.PEAK]
-    safe = state[at.ENVELOPE] - 1.001 * math.sqrt(max_square)
+    safe = simd.splat(state[at.ENVELOPE] - 1.001 * math.sqrt(max_square))
 
     # Until the backstop is used, the imbalance is exactly half the front's sum and needs no pass of its own.
-    front_now, mirrored = 0.0, True
+    mirrored = True
     for j in range(stride):
-        front_now = max(front_now, abs(front[j]))
         mirrored &= front[j] == 2.0 * imbalance[j]
 
     row = rows.row_at(items, start)
     whole, rest = row[1] & -WIDTH, row[1] & (WIDTH - 1)
     square, along = rows.square(row), rows.dot(row, front)
-    i, seconds = start, 0
+    i, seconds, is_near_envelope, front_peak = start, 0, True, simd.splat(0.0)
     while i < stop and at.SMALLEST_SQUARE <= square <= max_square:
-        bits = rng.draw(rng.draw(key, first_item + i), 0)
+        bits = rng.draw(key, first_item + i)
         precision = policies.precision_of(nonzero, sum_squares, randomness)
         sign = policies.walk_sign(square, along, precision, bits)
-        if front_now > safe and rows.peak_after(row, sign, front) > state[at.ENVELOPE]:
+        if is_near_envelope and rows.peak_after(row, sign, front) > state[at.ENVELOPE]:
             break
         nonzero += 1.0
         sum_squares += square
@@ -71,11 +70,14 @@ def assign_while_plain(state: Pointer, book: Pointer, items: Rows, arms: Pointer
         if rest:
             last, next_last = simd.load_first(row[0], j, rest), simd.load_first(coming[0], j, rest)
             sums = _step_lanes(front, total, j, step, last, next_last, sums)
-        square, along, front_now = simd.total(sums[0]), simd.total(sums[1]), simd.largest(sums[2])
-        peak = max(peak, 0.5 * front_now if mirrored else rows.add(row, 0.5 * sign, imbalance))
+        square, along = simd.total(sums[0]), simd.total(sums[1])
+        is_near_envelope, front_peak = simd.any_above(sums[2], safe), simd.larger(front_peak, sums[2])
+        if not mirrored:
+            peak = max(peak, rows.add(row, 0.5 * sign, imbalance))
         row = coming
 
     if mirrored:
+        peak = max(peak, 0.5 * simd.largest(front_peak))
         for j in range(stride):
             imbalance[j] = 0.5 * front[j]
     state[at.ITEMS], state[at.NONZERO], state[at.SUM_SQUARES] = first_item + i, nonzero, sum_squares

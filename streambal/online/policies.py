@@ -13,7 +13,7 @@ from streambal.online.rows import Row
 from streambal.online.simd import Pointer
 from streambal.online.slab import DIM, STRIDE, VECTORS_AT
 
-# Counters for an item's further draws; a slot's draw uses its index.
+# Counters for an item's further draws; slot 0 uses the item's own draw, and the others their index.
 _BACKSTOP, _FRONT_NOISE, _WALKER_NOISE, _ROUNDING, _TIE = range(1 << 40, 6 << 40, 1 << 40)
 
 
@@ -96,7 +96,7 @@ def _descend(state: Pointer, row: Row, square: float, item: Bits) -> tuple[int, 
         while level & ((1 << BITS) - 1):
             bit = simd.count_bits((level & -level) - 1)
             index = int(split[at.FIRST_SLOT]) + bit - lowest
-            bits = rng.draw(item, index)
+            bits = rng.draw(item, index) if index else item
             slot = simd.shift(state, int(state[at.SLOTS_AT]) + index * at.SLOT_SIZE)
             front = vector_at(state, index * at.SLOT_SIZE)
             sign = 0.0

@@ -128,7 +128,7 @@ def store(_: Any, pointer: Any, index: Any, lanes: Any) -> Any:
 
 @_primitive
 def prefetch(_: Any, pointer: Any, index: Any) -> Any:
-    """Ask for a line in the second-level cache, which can await more than the first; harmless past the end of an array."""
+    """Ask for a line in the second-level cache, which can await many at once. Any address is harmless."""
 
     def emit(builder: Any, start: Any, offset: Any) -> Any:
         target = builder.bitcast(builder.gep(start, [offset]), cgutils.voidptr_t)
@@ -181,6 +181,15 @@ def total(_: Any, lanes: Any) -> Any:
 @_primitive
 def largest(_: Any, lanes: Any) -> Any:
     return _emitting(types.float64(_LANES), lambda builder, value: _fold(builder, value, _larger))
+
+
+@_primitive
+def any_above(_: Any, lanes: Any, limits: Any) -> Any:
+    def emit(builder: Any, value: Any, limit: Any) -> Any:
+        mask = builder.bitcast(builder.fcmp_ordered(">", value, limit), ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", mask, mask.type(0))
+
+    return _emitting(types.boolean(_LANES, _LANES), emit)
 
 
 @_primitive

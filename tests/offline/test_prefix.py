@@ -89,3 +89,10 @@ def test_refine_with_an_unequal_share():
     rows = np.abs(unit_vectors(1000, 3))
     signs = offline.refine(rows, share=0.1, seed=1).signs
     assert np.abs(np.cumsum(((signs > 0) - 0.1)[:, None] * rows, axis=0)).max() < 1
+
+
+def test_refine_leans_against_a_large_row_before_it_comes():
+    rows = unit_vectors(2000, 3)
+    rows[[500, 1400]] = [[12, 0, 0], [0, -12, 0]]
+    assert offline.refine(rows, seed=1).prefix_discrepancy < 7.5  # 6 is the least possible
+    assert offline.refine(rows, seed=1, effort=0).prefix_discrepancy > 10

@@ -20,7 +20,7 @@ def plain_walk(rows, seed):
     key = int.from_bytes(hashlib.blake2b(f"{seed}/band/0".encode(), digest_size=8).digest(), "little")
     position, arms = np.zeros(rows.shape[1]), []
     for item, row in enumerate(rows):
-        bits = splitmix(splitmix(key, item), 0)
+        bits = splitmix(key, item)
         x = position @ row / (row @ row)
         if x == 0:
             sign = 1 if bits & 1 else -1
