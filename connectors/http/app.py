@@ -15,7 +15,7 @@ from streambal.engine.desk import Desk
 from streambal.engine.protocols import Assignment
 from streambal.engine.reading import COMPLETE
 from streambal.features.cells import Problem
-from streambal.features.names import misspelling
+from streambal.features.names import field_of, misspelling
 from streambal.monitor.live import PAGE_HEADERS, Watcher
 
 from .batcher import Batcher, Call, Calls
@@ -79,7 +79,8 @@ def create_app(desk: Desk, watcher: Watcher, app: FastAPI | None = None) -> Fast
     def call_for(item: AssignRequest, prefix: str = "") -> Call:
         if mistake := misspelling(item.features, columns):
             raise Refusal(422, mistake, prefix + "features")
-        return Call(item.features, item.id, item.eligible, item.arm)
+        unit_id = field_of(item.features, desk.settings.id) if item.id is None and desk.settings.id else item.id
+        return Call(item.features, unit_id, item.eligible, item.arm)
 
     async def answer(call: Call, values: str) -> Assignment:
         (found,) = await batcher.submit([call])

@@ -58,17 +58,22 @@ def test_the_randomisation_test_keeps_its_level_and_has_power():
 
 
 def test_phases_many_arms_and_missing_outcomes():
-    table = trial(6000, arms="control=19,a=1", phases=[{"start": 3000, "arms": "control=1,a=2,b=1"}])
-    # A drift between phases would badly bias a plain difference in means.
-    table.y += 20 * table.arm_phase + table.arm.map({"control": 0, "a": 1, "b": -2})
-    table.loc[::7, "y"] = np.nan
-    result = analyze(table, "y", columns=COLUMNS, replays=39, seed=1)
-    first, second = result.effects
-    assert first.low < 1 < first.high < first.low + 0.5
-    assert second.low < -2 < second.high < second.low + 0.5
-    assert (first.ipw, second.ipw) == pytest.approx((1, -2), abs=1.5)
-    assert (first.units, second.units, first.p_value) == (table.y.count(), table.y[3000:].count(), 1 / 40)
-    assert sum(arm["missing"] for arm in result.arms.values()) == 858
+    found = []
+    for seed in range(40):
+        table = trial(3000, seed, arms="control=19,a=1", phases=[{"start": 1500, "arms": "control=1,a=2,b=1"}])
+        # A drift between phases would badly bias a plain difference in means.
+        table.y += 20 * table.arm_phase + table.arm.map({"control": 0, "a": 1, "b": -2})
+        table.loc[::7, "y"] = np.nan
+        result = analyze(table, "y", columns=COLUMNS, replays=19, seed=seed)
+        found += map(vars, result.effects)
+    for arm, effect, units in (("a", 1, table.y.count()), ("b", -2, table.y[1500:].count())):
+        trials = pd.DataFrame(found).query("arm == @arm")
+        for estimate in (trials.ipw, trials.adjusted):
+            assert abs(estimate.mean() - effect) < 3.5 * estimate.sem() < 0.6
+        assert ((trials.low < effect) & (effect < trials.high)).mean() >= 0.85
+        assert (trials.high - trials.low).max() < 0.5
+        assert (set(trials.units), trials.p_value.median()) == ({units}, 1 / 20)
+    assert sum(arm["missing"] for arm in result.arms.values()) == 429
 
 
 def test_the_command_joins_outcomes_by_text_id(tmp_path):

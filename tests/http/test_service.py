@@ -22,7 +22,7 @@ def unit(record):
 
 @pytest.fixture(scope="module")
 def experiment():
-    with service("--columns", COLUMNS, "--arms", "control,treatment") as client:
+    with service("--columns", COLUMNS, "--arms", "control,treatment", "--id", "user") as client:
         client.post("/v1/assign", json=unit(people(1)[0]))
         yield client
 
@@ -60,6 +60,7 @@ def test_ids_are_text_and_can_be_looked_up(experiment):
         assert reply["status"] == "new"
         assert experiment.get(f"/v1/assignments/{quote(str(unit_id), safe='')}").json()["arm"] == reply["arm"]
     assert experiment.post("/v1/assign", json={"id": "7", "features": {}}).json()["status"] == "repeat"
+    assert experiment.post("/v1/assign", json={"features": {"user": "007"}}).json()["status"] == "repeat"
     assert experiment.get("/v1/assignments/07").status_code == 404
     adopted = experiment.post("/v1/assign", json={"id": "old", "features": {"age": 30}, "arm": "treatment"}).json()
     assert (adopted["arm"], adopted["probability"]) == ("treatment", None)
