@@ -2,9 +2,9 @@
 
 import base64
 import codecs
-from collections.abc import Iterator
 from typing import Any
 
+from streambal.arrays import Bytes
 from streambal.config import Settings
 from streambal.engine.fields import AddedFields, manifest_path, manifest_text
 from streambal.engine.protocols import Assignment, Outcome, Position, Sink, Span
@@ -12,9 +12,12 @@ from streambal.errors import ConfigError, InputError, shown
 
 from .. import jsontext
 from . import dialect
+from .delimited import DelimitedReader
 from .framing import END
+from .jsonlines import JsonBatch
 from .output import Output, is_regular
-from .reader import Reader
+from .reader import Reader, TextBatch
+from .typed_sinks import NpySink, ParquetSink
 
 
 def output_format(settings: Settings, reader: Reader | None) -> str:
@@ -37,8 +40,6 @@ def open_sink(
     form = output_format(settings, reader)
     sink: Sink
     if reader and form in ("parquet", "npy"):
-        from .typed_sinks import NpySink, ParquetSink
-
         sink = (ParquetSink if form == "parquet" else NpySink)(settings, fields, position, reader)
     else:
         output = Output(settings.output, position, durable=bool(settings.state) or append, append=append)
@@ -53,12 +54,6 @@ def open_sink(
     ):
         manifest_path(settings.output).write_text(manifest_text(settings, fields, form), encoding="utf-8")
     return sink
-
-
-def answered(span: Span, outcome: Outcome) -> Iterator[tuple[int, Assignment]]:
-    for row, code in enumerate(outcome.codes.tolist(), span.start):
-        if code >= 0:
-            yield row, outcome.answers[code]
 
 
 class _FileSink:
@@ -78,34 +73,33 @@ class DelimitedSink(_FileSink):
     def __init__(self, output: Output, fields: AddedFields, reader: Reader, form: str, settings: Settings) -> None:
         super().__init__(output)
         self._fields, self._names = fields, reader.names
-        table = getattr(reader, "table", None)
-        asked_for = settings.output_format or dialect.format_by_name(settings.output)
-        self._verbatim = table is not None and (not asked_for or (table.delimiter == "\t") == (form == "tsv"))
-        self._delimiter = table.delimiter if table and self._verbatim else "\t" if form == "tsv" else ","
-        if output.is_new:
+        self._delimiter, self._verbatim = "\t" if form == "tsv" else ",", False
+        header = self._line([*self._names, *fields.names])
+        if isinstance(reader, DelimitedReader):
+            is_asked_for = settings.output_format or dialect.format_by_name(settings.output)
+            if not is_asked_for or (reader.table.delimiter == "\t") == (form == "tsv"):
+                self._delimiter, self._verbatim = reader.table.delimiter, True
+                header = reader.table.header + self._line(["", *fields.names])
             # Excel needs the mark to read UTF-8, so a file that came with one leaves with one.
-            mark = codecs.BOM_UTF8 if getattr(reader, "had_mark", False) and is_regular(settings.output) else b""
-            header = (
-                table.header + self._lines([["", *fields.names]])
-                if table and self._verbatim
-                else self._lines([[*self._names, *fields.names]])
-            )
-            output.write(mark + header)
+            if reader.had_mark and is_regular(settings.output):
+                header = codecs.BOM_UTF8 + header
+        if output.is_new:
+            output.write(header)
 
-    def _lines(self, rows: Any) -> bytes:
-        return "".join(
-            self._delimiter.join(dialect.quoted(_text(cell), self._delimiter) for cell in row) + "\n" for row in rows
-        ).encode("utf-8", "backslashreplace")
+    def _line(self, cells: list[Any]) -> bytes:
+        text = self._delimiter.join(dialect.quoted(_text(cell), self._delimiter) for cell in cells)
+        return text.encode("utf-8", "backslashreplace") + b"\n"
 
     def write(self, span: Span, outcome: Outcome) -> None:
-        if not self._verbatim:
-            self._output.write(self._lines(self._row(span, row, answer) for row, answer in answered(span, outcome)))
+        if self._verbatim and isinstance(span.batch, TextBatch):
+            frames = span.batch.frames
+            suffixes = outcome.rendered(lambda answer: self._line(["", *self._fields.values(answer)]))
+            ends = frames.table[END, span.start : span.stop]
+            self._output.write(frames.spliced(span.start, ends, outcome.codes, suffixes))
             return
-        frames = span.batch.frames  # type: ignore[attr-defined]
-        suffixes = outcome.rendered(lambda answer: self._lines([["", *self._fields.values(answer)]]))
-        self._output.write(
-            frames.spliced(span.start, frames.table[END, span.start : span.stop], outcome.codes, suffixes)
-        )
+        codes = enumerate(outcome.codes.tolist(), span.start)
+        rows = (self._row(span, row, outcome.answers[code]) for row, code in codes if code >= 0)
+        self._output.write(b"".join(map(self._line, rows)))
 
     def _row(self, span: Span, row: int, answer: Assignment) -> list[Any]:
         record = span.batch.record(row)
@@ -132,15 +126,15 @@ class JsonSink(_FileSink):
 
     def write(self, span: Span, outcome: Outcome) -> None:
         batch, members = span.batch, outcome.rendered(self._fields.json_members)
-        if hasattr(batch, "braces"):
+        if isinstance(batch, JsonBatch):
             rows = slice(span.start, span.stop)
             suffixes = [comma + text + b"\n" for text in members for comma in (b",", b"")]
-            codes = 2 * outcome.codes + batch.empty[rows]  # type: ignore[attr-defined]
-            data = batch.frames.spliced(span.start, batch.braces[rows], codes, suffixes)  # type: ignore[attr-defined]
+            codes = 2 * outcome.codes + batch.empty[rows]
+            data: Bytes | bytes = batch.frames.spliced(span.start, batch.braces[rows], codes, suffixes)
         else:
-            codes = enumerate(outcome.codes.tolist(), span.start)
+            coded = enumerate(outcome.codes.tolist(), span.start)
             data = b"".join(
-                jsontext.with_members(batch.record(row), members[code]) + b"\n" for row, code in codes if code >= 0
+                jsontext.with_members(batch.record(row), members[code]) + b"\n" for row, code in coded if code >= 0
             )
         if self._as_array and len(data):
             data = (b",\n" if self._has_items else b"[\n") + bytes(data)[:-1].replace(b"\n", b",\n")

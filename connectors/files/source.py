@@ -18,6 +18,7 @@ from streambal.errors import ConfigError
 from streambal.features.names import Header, listed
 
 from .chunks import Input, Stopped
+from .columnar import ColumnarReader
 from .opening import open_reader, wanted_columns
 from .output import Output, is_regular
 from .rejects import RejectingSink
@@ -116,8 +117,8 @@ class FileSource:
         return False
 
     def progress(self) -> tuple[int, int] | None:
-        if hasattr(self._reader, "rows"):
-            return getattr(self._reader, "done", 0), self._reader.rows
+        if isinstance(self._reader, ColumnarReader):
+            return self._reader.done, self._reader.rows
         return (
             None
             if self.is_live or self._reader.format == "xlsx"

@@ -15,6 +15,8 @@ from streambal.engine.protocols import Outcome, Position, Span
 from streambal.errors import ConfigError, InputError
 from streambal.features import arrow
 
+from .columnar import ColumnarBatch
+from .delimited import DelimitedBatch
 from .jsonlines import table_of
 from .output import Output
 from .reader import Reader
@@ -26,7 +28,7 @@ _NPY_HEADER = 128
 def _answered_table(span: Span, outcome: Outcome, schema: Any) -> Any:
     """The span's good records, as a table of this schema."""
     rows, batch = np.flatnonzero(outcome.codes >= 0), span.batch
-    if hasattr(batch, "arrow_table"):
+    if isinstance(batch, ColumnarBatch | DelimitedBatch):
         table = batch.arrow_table().slice(span.start, span.size)
         return arrow.take(table, rows) if outcome.problems else table
     place = f"{batch.place(span.start)} or after"

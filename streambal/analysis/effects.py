@@ -68,6 +68,8 @@ def analyze_with(
     if outcomes is not None and not settings.id:
         raise ConfigError("id: name the column that joins outcomes to assignments with --id")
     run = load_run(assignments, settings, outcome if outcomes is None else None)
+    if not (run.has_chances or settings.policy):
+        raise ConfigError("policy: nothing here shows that the run was a randomised design; give its own --policy")
     if not run.by_design.any():
         raise ConfigError("no unit has a recorded probability, so this run was not a randomised design")
     observed, unmatched = (

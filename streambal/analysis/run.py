@@ -41,7 +41,8 @@ class Run:
     ids: list[str | None]
     extra: list[Any]  # the values of one further column
     decimal: str | None  # their decimal mark
-    was_assigned: bool
+    has_arms: bool  # False for a trial run on a file that has none
+    has_chances: bool  # whether the output recorded probabilities
 
     def chances(self) -> Floats:
         """Units × arms."""
@@ -60,9 +61,8 @@ class Run:
             chosen = walk._assign_finite(vectors)
             if design.block == "hold":
                 colorer, ledger = BlockColorer(design, key, shares), Ledger(vectors.shape[1], shares)
-                for block in (
-                    slice(start, start + design.block_size) for start in range(0, len(members), design.block_size)
-                ):
+                for start in range(0, len(members), design.block_size):
+                    block = slice(start, start + design.block_size)
                     chosen[block] = colorer.color(vectors[block], ledger.imbalance, chosen[block])
                     ledger.record(vectors[block], chosen[block])
             if bounds is not None:
@@ -92,42 +92,68 @@ def load_run(table: Any, settings: Settings, extra: str | None = None, *, arms_o
     arm = settings.arm_column or "arm"
     own = [arm, f"{arm}_probability", f"{arm}_phase"]
     wanted = [*settings.columns, *filter(None, [settings.id, extra, None if arms_optional else arm])]
-    design = Design(id=settings.id, event=settings.event, decimal=settings.decimal)
-    encoder = encoder_for(settings)
-    features, vectors, has_arms = [], [], True
-    ids: list[str | None] = []
-    kept: dict[str | None, list[Any]] = {name: [] for name in (*own, extra)}
-    seen: set[str | None] = set()
+    units = _Units(settings)
     for batch, present in batches_of(table, settings, wanted, [*own, *filter(None, [settings.event])]):
-        batch.needs_ids, has_arms = False, arm in present
-        roles = design if settings.event in present else design.model_copy(update={"event": None})
+        units.add(batch, [*present, *filter(None, [extra])])
+    if not units.ids:
+        raise InputError("there are no assigned records")
+    labels, chances, phases = (units.columns.get(name, []) for name in own)
+    names = [text_of(label).strip() for label in labels] or [next(iter(settings.arms))] * len(units.ids)
+    run = Run(
+        *recorded_design(settings, names, chances, phases),
+        *units.matrices(),
+        ids=units.ids,
+        extra=units.columns[extra] if extra else [],
+        decimal=units.decimal,
+        has_arms=bool(labels),
+        has_chances=bool(chances),
+    )
+    if not labels:
+        run.arms = run.replay(settings, settings.seed or 0)
+    return run
+
+
+class _Units:
+    """Encodes an output's units again, as the run did."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._encoder = settings, encoder_for(settings)
+        self._features: list[Floats] = []
+        self._vectors: list[Floats] = []
+        self._seen: set[str | None] = set()
+        self.ids: list[str | None] = []
+        self.columns: dict[str, list[Any]] = {}
+        self.decimal: str | None = None
+
+    def add(self, batch: Batch, columns: list[str]) -> None:
+        settings, encoder = self._settings, self._encoder
+        batch.needs_ids, self.decimal = False, batch.decimal
+        event = settings.event if settings.event in columns else None
+        roles = Design(id=settings.id, event=event, decimal=settings.decimal)
         reading = read_spans([Span(batch, 0, len(batch))], roles, encoder.reader)
         if reading.problems:
             raise InputError(described(batch.place(min(reading.problems)), reading.problems[min(reading.problems)]))
         encoder.reader.settle(reading.cells, len(batch))
         rows = []
         for row, unit_id in enumerate(reading.ids or [None] * len(batch)):
-            if not (reading.events and reading.events[row]) and (unit_id is None or unit_id not in seen):
-                seen.add(unit_id)
+            if not (reading.events and reading.events[row]) and (unit_id is None or unit_id not in self._seen):
+                self._seen.add(unit_id)
+                self.ids.append(unit_id)
                 rows.append(row)
-                ids.append(unit_id)
         for chunk in encoder.expand(reading.cells, np.array(rows, dtype=np.int64)):
-            features.append(chunk.copy())
-            vectors.append(encoder.scaler.scale(chunk))
-        for name, values in kept.items():
-            column = arrow.as_list(batch.column(name)) if name and (name in present or name == extra) else None
-            values += [column[row] for row in rows] if column else []
-        decimal = batch.decimal
-    if not ids:
-        raise InputError("there are no assigned records")
-    # A number that a later chunk introduced was missing in the earlier ones.
-    whole = np.concatenate([np.hstack([c, np.tile(encoder.scaler.blank[c.shape[1] :], (len(c), 1))]) for c in features])
-    if settings.preset == "load":
-        size = encoder.scaler.root_sum_squares() / np.sqrt(len(whole))
-        vectors = [whole * encoder.scaler.weights / np.where(size > 0, size, 1.0)]
-    labels = [text_of(value).strip() for value in kept[arm]] if has_arms else [next(iter(settings.arms))] * len(ids)
-    design_of_units = recorded_design(settings, labels, kept[own[1]], kept[own[2]])
-    run = Run(*design_of_units, encoder.feature_names(), whole, stacked(vectors), ids, kept[extra], decimal, has_arms)
-    if not has_arms:
-        run.arms = run.replay(settings, settings.seed or 0)
-    return run
+            self._features.append(chunk.copy())
+            self._vectors.append(encoder.scaler.scale(chunk))
+        for name in set(columns):
+            values = arrow.as_list(batch.column(name))
+            self.columns.setdefault(name, []).extend(values[row] for row in rows)
+
+    def matrices(self) -> tuple[list[str], Floats, Floats]:
+        """The features' names, the features, and the vectors."""
+        scaler, names = self._encoder.scaler, self._encoder.feature_names()
+        # A number that a later chunk introduced was missing in the earlier ones.
+        widened = [np.hstack([c, np.tile(scaler.blank[c.shape[1] :], (len(c), 1))]) for c in self._features]
+        features = np.concatenate(widened)
+        if self._settings.preset != "load":
+            return names, features, stacked(self._vectors)
+        rms = scaler.root_sum_squares() / np.sqrt(len(features))
+        return names, features, features * scaler.weights / np.where(rms > 0, rms, 1.0)

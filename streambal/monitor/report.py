@@ -25,7 +25,7 @@ _MOST_REFINED = 100_000
 def render_report(path: str, settings: Settings, *, compare: bool) -> str:
     run = load_run(path, settings, arms_optional=compare)
     description = f"Assigned by {settings.method}, with the {settings.preset} preset."
-    if not run.was_assigned:
+    if not run.has_arms:
         description = f"The file has no arms, so this is a trial run: {description[0].lower()}{description[1:]}"
     if settings.preset == "load":
         description += " Loads are cumulative here, in RMS demands; completions are left out."

@@ -67,7 +67,7 @@ def test_phases_many_arms_and_missing_outcomes():
         result = analyze(table, "y", columns=COLUMNS, replays=19, seed=seed)
         found += map(vars, result.effects)
     for arm, effect, units in (("a", 1, table.y.count()), ("b", -2, table.y[1500:].count())):
-        trials = pd.DataFrame(found).query("arm == @arm")
+        trials = pd.DataFrame(row for row in found if row["arm"] == arm)
         for estimate in (trials.ipw, trials.adjusted):
             assert abs(estimate.mean() - effect) < 3.5 * estimate.sem() < 0.6
         assert ((trials.low < effect) & (effect < trials.high)).mean() >= 0.85
@@ -101,9 +101,8 @@ def test_a_run_that_was_not_a_randomised_design_is_refused(tmp_path, design):
     run_file(write_csv(tmp_path / "in.csv", people(100)), tmp_path / "out.csv", columns="age", **design)
     with pytest.raises(ConfigError, match="not a randomised design"):
         analyze(tmp_path / "out.csv", "income")
-    if design.get("preset") != "load":  # its empty probabilities give it away, even without the manifest
-        with pytest.raises(ConfigError, match="not a randomised design"):
-            analyze(read_csv(tmp_path / "out.csv"), "income", columns="age")
+    with pytest.raises(ConfigError, match="randomised design"):  # even without the manifest
+        analyze(read_csv(tmp_path / "out.csv"), "income", columns="age")
 
 
 def test_sampled_blocks_are_a_randomised_design(tmp_path):
@@ -121,7 +120,7 @@ def test_sampled_blocks_are_a_randomised_design(tmp_path):
 def test_wrong_shares_and_a_balanced_outcome_are_refused():
     table = trial(arms="0=9,1=1").drop(columns=["arm_probability", "arm_phase"])
     with pytest.raises(InputError, match="give the run's own --arms"):
-        analyze(table, "y", columns=COLUMNS)
+        analyze(table, "y", columns=COLUMNS, policy="walk")
     with pytest.raises(ConfigError, match="one of the balanced columns"):
         analyze(table, "age", columns=COLUMNS)
 
