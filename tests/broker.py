@@ -70,6 +70,11 @@ class Topics:
         with closing(KafkaAdminClient(bootstrap_servers=self.address)) as admin:
             admin.create_topics({topic: {"num_partitions": partitions, "configs": configs}}, wait_for_metadata=True)
 
+    def add_partition(self):
+        self.partitions += 1
+        with closing(KafkaAdminClient(bootstrap_servers=self.address)) as admin:
+            admin.create_partitions(dict.fromkeys((self.input, self.output), self.partitions))
+
     def url(self, topic):
         return f"kafka://{self.address}/{topic}"
 

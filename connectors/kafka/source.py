@@ -59,6 +59,9 @@ class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def on_partitions_revoked(self, revoked: Any) -> None:
         self.changes.extend((place.partition, False) for place in revoked)
+        # kafka-python 3.0.13 forgets a rebalance that new metadata began, if a poll times out in the middle of it,
+        # and then waits for ever with no partitions. This flag stays up until the rebalance ends.
+        self._consumer._coordinator.request_rejoin()
 
     def on_partitions_assigned(self, assigned: Any) -> None:
         self._consumer.pause(*assigned)

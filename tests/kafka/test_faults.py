@@ -1,13 +1,18 @@
 import json
 import signal
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 
 import httpx
 import numpy as np
 import pytest
+from kafka.coordinator.assignors.range import RangePartitionAssignor
 
 from streambal import Assigner
+from streambal.config import Settings, validated
+from streambal.engine.loop import Engine
+from streambal_connectors.kafka import open_source
 from tests.broker import LocalBroker, Topics
 from tests.kafka.test_topics import encoded, verified
 from tests.running import COLUMNS, COMMAND, KILLS, background, cli, free_port, is_listening, people, wait_until
@@ -26,26 +31,31 @@ def partitions_of(port):
     return {line.split('partition="')[1][0] for line in lines if line.startswith("streambal_imbalance{")}
 
 
+@pytest.mark.timeout(200 + 25 * KILLS)
 @pytest.mark.parametrize(
     "block", [[], ["--block", "hold", "--block-size", 300, "--block-wait", 0.05]], ids=["online", "hold"]
 )
 def test_kills_lose_and_repeat_nothing(broker, block):
-    topics, random, burst = Topics(broker), np.random.default_rng(1), 2500
+    topics, random, burst = Topics(broker), np.random.default_rng(1), 3500
     records = people(burst * (KILLS + 1))
     arguments = topics.arguments(
         "--columns", COLUMNS, "--id", "id", "--instance-id", "only", "--checkpoint-records", 400, "--quiet", *block
     )
     for round_number in range(KILLS + 1):
         topics.send(encoded(records[round_number * burst :][:burst]))
+        end, consumed = topics.end(), topics.consumed()
         with background(*COMMAND, *arguments) as process:
             if round_number == KILLS:
                 wait_until(lambda: topics.consumed() >= len(records))
                 process.terminate()
                 assert process.wait(30) == 0
                 break
-            # Killed at a random moment after it starts to write, which is mostly inside a transaction.
-            end = topics.end()
-            wait_until(lambda end=end: topics.end() > end + 10, pause=0)
+            # Even rounds die soon after they start to write, inside a transaction. Odd ones commit first, so
+            # that there is state to restore.
+            if round_number % 2:
+                wait_until(lambda consumed=consumed: topics.consumed() > consumed, pause=0.005)
+            else:
+                wait_until(lambda end=end: topics.end() > end + 10, pause=0.005)
             time.sleep(random.uniform(0, 0.06))
     found = answers(topics.read())
     assert [unit for unit, _ in found] == [record["id"] for record in records]
@@ -96,6 +106,34 @@ def test_two_instances_survive_a_join_a_broker_pause_and_a_leave(own_broker):
     for partition in range(4):
         assert [unit for unit, _ in answers(messages, partition)] == [record["id"] for record in records[partition::4]]
     assert verified(topics) == len(records)
+
+
+def test_an_added_partition_is_taken_up_although_the_rebalance_outlasts_a_poll(broker, monkeypatch):
+    topics, records = Topics(broker), people(200)
+    source = open_source(validated(Settings, topics.settings(columns=COLUMNS)))
+    engine, assign = Engine(source), RangePartitionAssignor.assign
+
+    def slow_assign(_, cluster, members):
+        time.sleep(0.7)
+        return assign(cluster, members)
+
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(engine.run)
+        try:
+            topics.send(encoded(records[:100]))
+            wait_until(lambda: topics.consumed() == 100)
+            time.sleep(1)  # for the group to settle, so that only the new partition causes a rebalance
+            monkeypatch.setattr(RangePartitionAssignor, "assign", slow_assign)
+            topics.add_partition()
+            source.consumer.topics()  # else the client would notice it only after five minutes
+            wait_until(lambda: not engine.statuses())
+            time.sleep(1.5)
+            monkeypatch.undo()
+            topics.send(encoded(records[100:]))
+            wait_until(lambda: running.done() or topics.consumed() == 200, seconds=30)
+        finally:
+            engine.stopping.set()
+        assert [status.counters["records"] for status in running.result()] == [150, 50]
 
 
 def test_a_restarting_broker_is_waited_for(own_broker):
