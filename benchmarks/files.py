@@ -60,7 +60,7 @@ def beside_pyarrow(folder, form, decimals=4):
         afresh(folder, lambda: read(source) if form == "jsonl" else write(read(source), target)),
         afresh(folder, lambda: run_file(source, target, columns=COLUMNS)),
         afresh(folder, lambda: run_file(source, target, columns=COLUMNS, state=folder / "out" / "state")),
-        repeats=5,
+        repeats=4 if form == "jsonl" else 12,
     )
     return [
         form + ("" if decimals else ", integers") + (" (pyarrow only reads)" if form == "jsonl" else ""),
@@ -79,13 +79,15 @@ def ten_times(folder, form):
         data = small.read_bytes()
         with large.open("wb") as file:
             file.writelines([data, *[data.partition(b"\n")[2] if form == "csv" else data] * 9])
-    runs = [
-        afresh(folder, lambda source=source: run_file(source, target, columns=COLUMNS)) for source in (small, large)
-    ]
-    once, tenfold = best_seconds(*runs, repeats=1 if form == "jsonl" else 3)
+    # Ten short runs are timed as one. The best single one would find a quieter moment than any long run can.
+    ten_short, long = best_seconds(
+        afresh(folder, lambda: [run_file(small, target.with_stem(str(k)), columns=COLUMNS) for k in range(10)]),
+        afresh(folder, lambda: run_file(large, target, columns=COLUMNS)),
+        repeats=0 if form == "jsonl" else 2,
+    )
     memory = peak_megabytes(*COMMAND, "run", large, "--columns", COLUMNS, "-o", target, "--quiet")
     large.unlink()
-    return [form, tenfold / once, memory]
+    return [form, 10 * long / ten_short, memory]
 
 
 def start_up(folder):

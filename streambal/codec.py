@@ -84,6 +84,7 @@ def reading_state() -> Iterator[None]:
         AttributeError,
         LookupError,
         RecursionError,
+        StopIteration,
         TypeError,
         ValueError,
         struct.error,

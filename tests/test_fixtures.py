@@ -6,6 +6,7 @@ import shutil
 from contextlib import closing
 from pathlib import Path
 
+import pyarrow.parquet
 import pytest
 from kafka import KafkaProducer
 
@@ -46,6 +47,15 @@ def test_a_file_run_and_its_manifest(stored, name):
     if name == "online":  # held blocks repeat only on the same kind of processor
         assert "".join(row["arm"] for row in read_csv(output)) == next_arms(stored, name)
     assert analyze(output, "id", replays=0).effects[0].units == 120
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+def test_the_spool_of_a_parquet_output(stored, form):
+    """Both runs stopped after 60 records. people.parquet has one more, a bad one, at that place."""
+    run_file(stored / f"people.{form}", stored / "out.parquet", state=stored / f"spool-{form}", on_error="reject")
+    found = pyarrow.parquet.read_table(stored / "out.parquet")
+    assert found["id"].to_pylist() == [row["id"] for row in read_csv(stored / "people.csv")]
+    assert found["arm"].to_pylist() == arms_of(stored / "people.csv")
 
 
 def test_running_jobs(stored):

@@ -18,10 +18,11 @@ from streambal.features.cells import Column
 from streambal.features.names import Header
 
 from . import dialect
-from .chunks import CHUNK_BYTES, Input, Stopped
+from .chunks import Input, Stopped
 from .reader import Reader
 
 _BATCH_CELLS = 1 << 19
+_CHECKSUM_BYTES = 1 << 17  # stays in the processor's cache between the read and the sum
 
 
 def _flattened(table: Any) -> Any:
@@ -39,12 +40,15 @@ class ColumnarReader(Reader):
     def __init__(self, source: Input, *, checksummed: bool) -> None:
         self.source, self.crc, self.done = source, 0, 0
         source.file.seek(0)
-        while checksummed and (chunk := source.file.read(CHUNK_BYTES)):
+        while checksummed and (chunk := source.file.read(_CHECKSUM_BYTES)):
             self.crc = crc32c.crc32c(chunk, self.crc)
         source.file.seek(0)
 
     @abstractmethod
     def _tables(self, size: int) -> Iterator[Any]: ...
+
+    def tables(self) -> Iterator[Any]:
+        return self._tables(max(64, min(1 << 16, _BATCH_CELLS // max(1, len(self.names)))))
 
     @cached_property
     def header(self) -> Header:
@@ -61,7 +65,7 @@ class ColumnarReader(Reader):
 
     def _batches_after(self, skipped: int) -> Iterator[Batch]:
         try:
-            for table in self._tables(max(64, min(1 << 16, _BATCH_CELLS // max(1, len(self.names))))):
+            for table in self.tables():
                 if self.source.stopping.is_set():
                     raise Stopped
                 first, self.done = max(self.done, skipped), self.done + table.num_rows

@@ -3,7 +3,6 @@
 import io
 import os
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from .delimited import DelimitedBatch
 from .jsonlines import table_of
 from .output import Output
 from .reader import Reader
+from .spool import Part, Spool, without_rejects
 
 _ROW_GROUP_BYTES = 16 << 20
 _NPY_HEADER = 128
@@ -27,11 +27,10 @@ _NPY_HEADER = 128
 
 def _answered_table(span: Span, outcome: Outcome, schema: Any) -> Any:
     """The span's good records, as a table of this schema."""
-    rows, batch = np.flatnonzero(outcome.codes >= 0), span.batch
+    batch = span.batch
     if isinstance(batch, ColumnarBatch | DelimitedBatch):
-        table = batch.arrow_table().slice(span.start, span.size)
-        return arrow.take(table, rows) if outcome.problems else table
-    place = f"{batch.place(span.start)} or after"
+        return without_rejects(batch.arrow_table().slice(span.start, span.size), outcome.codes)
+    rows, place = np.flatnonzero(outcome.codes >= 0), f"{batch.place(span.start)} or after"
     table = table_of([batch.record(span.start + row) for row in rows.tolist()], place)
     try:
         if pa.unify_schemas([schema, table.schema], promote_options="permissive") != schema:
@@ -47,7 +46,7 @@ def _answered_table(span: Span, outcome: Outcome, schema: Any) -> Any:
 
 
 class ParquetSink:
-    """Parquet cannot be cut back and continued, so a run with state spools there, and converts when it stops."""
+    """Parquet cannot be cut back and continued, so a run with state keeps a spool, and a restart begins with that."""
 
     def __init__(self, settings: Settings, fields: AddedFields, position: Position, reader: Reader) -> None:
         self._path, self._fields, self._input_schema = str(settings.output), fields, reader.schema()
@@ -55,25 +54,24 @@ class ParquetSink:
             pa.field(*pair) for pair in zip(fields.names, (pa.string(), pa.float64(), pa.int64()), strict=False)
         ]
         self._schema = pa.schema([*self._input_schema, *self._added], self._input_schema.metadata)
-        self._spool = (
-            Output(str(Path(settings.state) / "output.arrows"), position, durable=True) if settings.state else None
-        )
-        self._writer = None if self._spool else _RowGroups(self._path, self._schema)
+        self._spool = Spool(settings.state, position, reader) if settings.state else None
+        self._writer = _RowGroups(self._path + (".partial" if self._spool else ""), self._schema)
+        for part in self._spool.parts() if self._spool else ():
+            self._add(part)
 
     def write(self, span: Span, outcome: Outcome) -> None:
-        table, codes = _answered_table(span, outcome, self._input_schema), outcome.codes[outcome.codes >= 0]
-        by_field = zip(*map(self._fields.values, outcome.answers), strict=True)
-        for field, values in zip(self._added, by_field, strict=False):
-            table = table.append_column(field, arrow.take(pa.array(values, field.type), codes))
-        if not len(codes):
-            return
-        if self._writer:
-            self._writer.add(table)
-        elif self._spool:
-            buffer = pa.BufferOutputStream()
-            with pa.ipc.new_stream(buffer, table.schema) as stream:
-                stream.write_table(table)
-            self._spool.write(buffer.getvalue())
+        rows = [self._fields.values(answer) for answer in outcome.answers]
+        columns = [pa.array([row[index] for row in rows], field.type) for index, field in enumerate(self._added)]
+        answers = pa.Table.from_arrays(columns, schema=pa.schema(self._added))
+        part = Part(outcome.codes, answers, _answered_table(span, outcome, self._input_schema))
+        if self._spool:
+            self._spool.add(part)
+        self._add(part)
+
+    def _add(self, part: Part) -> None:
+        if part.records.num_rows:
+            added = arrow.take(part.answers, part.codes[part.codes >= 0])
+            self._writer.add(pa.Table.from_arrays([*part.records.columns, *added.columns], schema=self._schema))
 
     def position(self) -> Position:
         return self._spool.position() if self._spool else None
@@ -81,12 +79,7 @@ class ParquetSink:
     def close(self) -> None:
         if self._spool:
             self._spool.close()
-            self._writer = _RowGroups(self._path + ".partial", self._schema)
-            with pa.OSFile(self._spool.name) as file:
-                while file.tell() < self._spool.size:
-                    self._writer.add(pa.ipc.open_stream(file).read_all())
-        if self._writer:
-            self._writer.close()
+        self._writer.close()
         if self._spool:
             os.replace(self._path + ".partial", self._path)
 

@@ -1,3 +1,4 @@
+import functools
 import gzip
 import json
 import os
@@ -13,9 +14,22 @@ import pytest
 
 from streambal import Assigner, InputError, StateError
 from streambal.config import Settings
+from streambal.engine.loop import Engine
 from streambal.engine.verify import Mismatch, verify
-from streambal_connectors.files import open_replay
-from tests.running import COLUMNS, COMMAND, KILLS, background, cli, people, read_csv, run_file, wait_until, write_csv
+from streambal_connectors.files import open_replay, open_source
+from tests.running import (
+    COLUMNS,
+    COMMAND,
+    KILLS,
+    background,
+    cli,
+    people,
+    read_csv,
+    run_file,
+    settings_for,
+    wait_until,
+    write_csv,
+)
 from tests.streams import unit_vectors
 
 
@@ -145,6 +159,31 @@ def test_a_columnar_input_resumes_and_is_checked(tmp_path):
     np.save(tmp_path / "in.npy", rows[::-1])
     with pytest.raises(StateError, match="has changed"):
         run_file(**run)
+
+
+@pytest.mark.parametrize("block", [None, "hold"])
+def test_parquet_to_parquet_resumes_past_rejects_and_row_groups(tmp_path, block):
+    records, bad = people(3000), [0, 700, 701, 2999]
+    for index in bad:
+        records[index]["income"] = float("inf")
+    pyarrow.parquet.write_table(pyarrow.Table.from_pylist(records), tmp_path / "in.parquet", row_group_size=450)
+    run = {"path": tmp_path / "in.parquet", "on_error": "reject", "block": block, "block_size": 128}
+    run_file(**run, output=tmp_path / "whole.parquet")
+    run |= {"output": tmp_path / "out.parquet", "state": tmp_path / "state", "checkpoint_records": 1}
+
+    def crash(engine, limit):
+        if sum(status.counters["records"] for status in engine.statuses()) > limit:
+            raise KeyboardInterrupt
+
+    for limit in (800, 1900):
+        engine = Engine(open_source(settings_for(**run)))
+        with pytest.raises(KeyboardInterrupt):
+            engine.run(functools.partial(crash, engine, limit))
+    run_file(**run)
+    found = pyarrow.parquet.read_table(tmp_path / "out.parquet").to_pylist()
+    assert [row["id"] for row in found] == [record["id"] for i, record in enumerate(records) if i not in bad]
+    assert found == pyarrow.parquet.read_table(tmp_path / "whole.parquet").to_pylist()
+    assert verified(tmp_path / "state") == 2996
 
 
 @pytest.mark.parametrize("block", [None, "hold"])
