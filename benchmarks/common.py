@@ -6,17 +6,23 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
 
-def best_seconds(*contenders, repeats=15):
-    """Each contender's best time, taking turns so that all see the same machine."""
-    best = [float("inf")] * len(contenders)
-    for _ in range(repeats + 1):
+
+def timings(*contenders, repeats):
+    """Seconds, with a row for each round. The contenders take turns, so that all see the same machine."""
+    seconds = np.empty((repeats + 1, len(contenders)))
+    for row in seconds:
         for index, run in enumerate(contenders):
             getattr(run, "prepare", lambda: None)()
             started = time.perf_counter()
             run()
-            best[index] = min(best[index], time.perf_counter() - started)
-    return best
+            row[index] = time.perf_counter() - started
+    return seconds
+
+
+def best_seconds(*contenders, repeats=15):
+    return timings(*contenders, repeats=repeats).min(axis=0).tolist()
 
 
 def peak_megabytes(*command):

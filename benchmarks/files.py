@@ -14,7 +14,7 @@ import pyarrow.csv
 import pyarrow.json
 import pyarrow.parquet
 
-from benchmarks.common import best_seconds, peak_megabytes, table
+from benchmarks.common import best_seconds, peak_megabytes, table, timings
 from tests.running import COMMAND, run_file
 
 ROWS = 1_000_000
@@ -56,18 +56,18 @@ def afresh(folder, action):
 def beside_pyarrow(folder, form, decimals=4):
     (read, write), source, target = FORMATS[form], folder / f"in.{form}", folder / "out" / f"out.{form}"
     write(numbers(decimals), source)
-    peer, ours, durable = best_seconds(
+    peer, ours, durable = timings(
         afresh(folder, lambda: read(source) if form == "jsonl" else write(read(source), target)),
         afresh(folder, lambda: run_file(source, target, columns=COLUMNS)),
         afresh(folder, lambda: run_file(source, target, columns=COLUMNS, state=folder / "out" / "state")),
-        repeats=4 if form == "jsonl" else 12,
-    )
+        repeats=5 if form == "jsonl" else 19,
+    )[1:].T
     return [
         form + ("" if decimals else ", integers") + (" (pyarrow only reads)" if form == "jsonl" else ""),
-        peer,
-        ours,
-        ours / peer,
-        f"{durable / ours - 1:+.0%}",
+        np.median(peer),
+        np.median(ours),
+        np.median(ours / peer),
+        f"{np.median(durable / ours) - 1:+.0%}",
     ]
 
 

@@ -13,7 +13,7 @@ from streambal.engine.store import sync_folder
 from streambal.errors import StateError
 
 _CHECKED_TAIL = 1 << 16
-_WRITEBACK_BYTES = 4 << 20
+_WRITEBACK_BYTES = 1 << 20
 
 
 def is_regular(path: str | None) -> bool:
@@ -78,7 +78,7 @@ class Output:
 
     def position(self) -> Position:
         if self._syncs:
-            os.fsync(self._file.fileno())
+            getattr(os, "fdatasync", os.fsync)(self._file.fileno())
         return {"size": self.size, "crc": self._tail_checksum()} if self._seekable else {"size": None}
 
     def _tail_checksum(self) -> int:
