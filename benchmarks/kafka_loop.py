@@ -15,7 +15,7 @@ from tests.broker import Topics, any_broker
 from tests.running import COMMAND, background, wait_until
 from tests.streams import unit_vectors
 
-MESSAGES, ROUNDS = 120_000, 3
+MESSAGES, ROUNDS = 120_000, 5
 FLAGS = "--columns", "x0..15", "--quiet"
 
 

@@ -1,6 +1,7 @@
 """Messages as a batch of records: JSON objects, binary vectors, and tombstones."""
 
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,10 @@ class MessageBatch(Batch):
         return len(self.messages)
 
     def column(self, name: str) -> Column:
-        return fields_of(self._records, name)
+        try:
+            return list(map(itemgetter(name), self._records))
+        except KeyError:  # missing somewhere, nested, or spelt another way
+            return fields_of(self._records, name)
 
     def control(self, role: Role, name: str | None) -> Column | None:
         if role == "event" and any(message.value is None for message in self.messages):

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from streambal.config import Settings
 from streambal.engine.fields import AddedFields
 from streambal.engine.protocols import Outcome, Position, Sink, Span
@@ -35,13 +37,8 @@ class TopicSink:
     def __init__(
         self, cluster: Cluster, sender: Sender, template: str, fields: AddedFields, inputs: int, arms: list[str]
     ) -> None:
-        self._cluster, self._sender, self._template, self._fields, self._inputs = (
-            cluster,
-            sender,
-            template,
-            fields,
-            inputs,
-        )
+        self._cluster, self._sender, self._inputs = cluster, sender, inputs
+        self._template, self._fields = template, fields
         self._routes: dict[str, tuple[str, int]] = {}
         for arm in arms:
             self._route(arm)
@@ -57,14 +54,15 @@ class TopicSink:
         routes = [
             self._route(answer.arm) if text else ("", 0) for answer, text in zip(outcome.answers, members, strict=True)
         ]
-        rows = [(row, code, routes[code]) for row, code in enumerate(outcome.codes.tolist(), span.start) if code >= 0]
+        kept = np.flatnonzero(outcome.codes >= 0)
+        rows = zip((kept + span.start).tolist(), outcome.codes[kept].tolist(), strict=True)
         if not isinstance(batch, MessageBatch):
-            for row, code, (topic, _) in rows:
-                send(topic, jsontext.with_members(batch.record(row), members[code]), None, None, 0)
+            for row, code in rows:
+                send(routes[code][0], jsontext.with_members(batch.record(row), members[code]), None, None, 0)
             return
         per_arm = ARM_FIELD in self._template
-        for row, code, (topic, partitions) in rows:
-            message = batch.messages[row]
+        for row, code in rows:
+            message, (topic, partitions) = batch.messages[row], routes[code]
             value, headers = message.value, _headers(message)
             if value is None:
                 self._pass_tombstone(message)

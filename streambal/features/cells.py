@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ NUMERIC, BOOLEAN, CATEGORICAL = "numeric", "boolean", "categorical"
 _PLAIN_TYPES: dict[str | None, tuple[type, ...]] = {NUMERIC: (float, int), BOOLEAN: (bool,)}
 _LARGEST_DEMAND = 1e30
 _LONGEST_LEVEL = 1000
+_WORTH_AN_ARRAY = 100
 
 
 class Problem(NamedTuple):
@@ -149,10 +151,15 @@ class CellReader:
 
     def _read_list(
         self, j: int, kind: str | None, column: list[Any], decimal: str | None, keys: list[Key]
-    ) -> tuple[list[float], list[int], dict[int, str]]:
-        amounts, codes, errors = list(column), [j] * len(column), {}
+    ) -> tuple[Floats | list[float], int | list[int], dict[int, str]]:
         low, high = self._range
         plain = _PLAIN_TYPES.get(kind, ()) if self._numbers_are_plain else ()
+        if len(column) >= _WORTH_AN_ARRAY and set(map(type, column)).issubset(plain):
+            with suppress(OverflowError):
+                numbers = np.fromiter(column, float, len(column))
+                if low <= numbers.min() and numbers.max() < high:
+                    return numbers, j, {}
+        amounts, codes, errors = list(column), [j] * len(column), {}
         known: dict[str, tuple[float, int]] = {}
         for row, value in enumerate(column):
             if type(value) in plain and low <= value <= high:
