@@ -118,3 +118,14 @@ def test_numbers_that_became_categories_are_reported(caplog):
     with Assigner(["age"]) as assigner:
         assigner.assign_many({"age": age} for age in ["unknown", *range(20, 30)])
     assert "column 'age' began with a word" in caplog.text
+
+
+@pytest.mark.parametrize("preset", ["experiment", "load"])
+@pytest.mark.parametrize("odd", [7, -1.0, float("nan"), float("inf"), 1e305, 10**400, True, None, "3"])
+def test_one_odd_value_reads_the_same_in_a_long_list_as_in_a_short_one(preset, odd):
+    def last_cell(length):
+        reader = encoder_for(Design(columns=["x"], preset=preset)).reader
+        cells = reader.read([[1.5] * length + [odd]], None, ())
+        return cells.problems.get(length), str(cells.amounts[0, -1]), cells.codes[0, -1]
+
+    assert last_cell(500) == last_cell(2)
