@@ -17,12 +17,14 @@ from streambal.engine.store import open_store
 from streambal.errors import ConfigError
 from streambal.features.names import Header, listed
 
+from . import dialect
 from .chunks import Input, Stopped
 from .columnar import ColumnarReader
 from .opening import open_reader, wanted_columns
 from .output import Output, is_regular
 from .rejects import RejectingSink
 from .sinks import output_format
+from .typed_sinks import PARTIAL_SUFFIX
 
 _log = logging.getLogger("streambal")
 
@@ -150,6 +152,8 @@ def _refuse_overwriting(settings: Settings, source: Input) -> None:
     }
     if settings.output and scheme_of(settings.output) == "file" and settings.output != "-":
         written |= {"output": settings.output, "the output's manifest": str(manifest_path(settings.output))}
+        if settings.state and (settings.output_format or dialect.format_by_name(settings.output)) == "parquet":
+            written["the unfinished output"] = settings.output + PARTIAL_SUFFIX
     elif scheme_of(settings.output) == "file" and source.is_regular:
         with suppress(OSError):  # standard output may have no descriptor
             if os.path.samestat(os.fstat(sys.stdout.fileno()), source.identity):

@@ -21,6 +21,7 @@ from .output import Output
 from .reader import Reader
 from .spool import Part, Spool, without_rejects
 
+PARTIAL_SUFFIX = ".partial"
 _ROW_GROUP_BYTES = 16 << 20
 _NPY_HEADER = 128
 
@@ -55,7 +56,7 @@ class ParquetSink:
         ]
         self._schema = pa.schema([*self._input_schema, *self._added], self._input_schema.metadata)
         self._spool = Spool(settings.state, position, reader) if settings.state else None
-        self._writer = _RowGroups(self._path + (".partial" if self._spool else ""), self._schema)
+        self._writer = _RowGroups(self._path + (PARTIAL_SUFFIX if self._spool else ""), self._schema)
         for part in self._spool.parts() if self._spool else ():
             self._add(part)
 
@@ -81,7 +82,7 @@ class ParquetSink:
             self._spool.close()
         self._writer.close()
         if self._spool:
-            os.replace(self._path + ".partial", self._path)
+            os.replace(self._path + PARTIAL_SUFFIX, self._path)
 
 
 class _RowGroups:

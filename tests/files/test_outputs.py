@@ -143,3 +143,11 @@ def test_a_refused_run_leaves_an_earlier_output_alone(tmp_path):
 def test_nothing_that_we_add_can_be_a_formula(tmp_path, settings):
     with pytest.raises(ConfigError, match=r"formula|printable"):
         run_file(write_csv(tmp_path / "in.csv", people(5)), tmp_path / "out.csv", **settings)
+
+
+def test_an_unfinished_parquet_output_cannot_overwrite_the_input(tmp_path):
+    path = write_csv(tmp_path / "out.parquet.partial", people(20))
+    before = path.read_bytes()
+    with pytest.raises(ConfigError, match="is also the input"):
+        run_file(path, tmp_path / "out.parquet", state=tmp_path / "state")
+    assert path.read_bytes() == before
