@@ -7,12 +7,11 @@ import numpy as np
 
 from benchmarks.common import data_file, table
 from streambal import Balancer, offline
-from streambal.analysis.run import load_run
-from streambal.config import Settings
 from tests import real
-from tests.streams import POLICIES, against_greedy, prefix_discrepancy, unit_vectors
+from tests.streams import against_greedy, prefix_discrepancy, unit_vectors
 
 SEEDS = range(51)
+POLICIES = ["walk", "barrier", "stationary", "greedy", "triple", "random"]
 
 
 def experiments(folder):
@@ -33,20 +32,6 @@ def experiments(folder):
         peer = min(real.bwd_discrepancies(rows, SEEDS).values())
         results.append([name, ours["random"], peer, ours["walk"], peer / ours["walk"], ours["greedy"]])
     table("Prefix discrepancy in z-scores, medians", ["file", "coin", "bwd", "walk", "bwd / walk", "greedy"], results)
-
-
-def predictability():
-    path, results = data_file("actg175.csv"), []
-    design, rows = Settings(columns=real.COVARIATES[path.name]), real.z_scores(path)
-    run = load_run(path, design, arms_optional=True)
-    for randomness in (0.5, 0.9, 1.0, 2.0):
-        peaks, guessed = [], []
-        for arms in (run.replay(design.changed(randomness=randomness), seed) for seed in range(201)):
-            sums = np.cumsum((1 - 2 * arms)[:, np.newaxis] * run.vectors, axis=0)
-            guessed.append(np.mean(((sums[:-1] * run.vectors[1:]).sum(axis=1) > 0) == arms[1:]))
-            peaks.append(prefix_discrepancy(rows, arms))
-        results.append([randomness, float(np.median(peaks)), f"{np.mean(guessed):.0%}"])
-    table("walk on actg175.csv", ["randomness", "prefix discrepancy", "arms guessed from the history"], results)
 
 
 def refinement():
@@ -134,5 +119,4 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         experiments(Path(name))
         traces(Path(name))
-    predictability()
     refinement()

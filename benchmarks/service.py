@@ -34,7 +34,7 @@ def serve_with_empty_route():
     from fastapi import FastAPI, Response
 
     from streambal.config import load_settings
-    from streambal_connectors.http import serve
+    from streambal.engine.connectors import connect, sink_opener
 
     app = FastAPI()
 
@@ -44,7 +44,8 @@ def serve_with_empty_route():
 
     app.state.direct = {"/direct": lambda request: empty()}  # the same, on the short way that /v1/assign takes
     flags = dict(zip((flag.lstrip("-") for flag in sys.argv[2::2]), sys.argv[3::2], strict=True))
-    serve(load_settings(flags), lambda: load_settings(flags), app)
+    settings = load_settings(flags)
+    connect("http", "serve", settings, sink_opener(settings), lambda: settings, app)
 
 
 def assign_five_million(state):

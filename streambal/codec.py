@@ -19,7 +19,7 @@ from streambal.errors import StateError
 
 Tree = dict[str, Any]
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"SBAL"
 _PREAMBLE = struct.Struct("<4sHI")
 _DTYPES = ("<f8", "<i8")
@@ -47,7 +47,7 @@ def unpack(kind: str, data: bytes) -> Tree:
     if len(data) < _PREAMBLE.size or data[:4] != _MAGIC:
         raise StateError(f"this is not streambal {kind} state")
     _, version, checksum = _PREAMBLE.unpack_from(data)
-    if version != VERSION:
+    if not 1 <= version <= VERSION:
         raise StateError(f"the state has format {version} and this release reads {VERSION}; upgrade streambal")
     if zlib.crc32(data[_PREAMBLE.size :]) != checksum:
         raise StateError("the state is damaged: its checksum does not match")

@@ -6,6 +6,7 @@ STATE_FLOATS = 1 << 26  # 512 MiB for the walks of one balancer
 MAGNITUDE = 1e300  # leaves room to add up a hundred million such values
 COLUMNS = 16_384
 FEATURES = 65_536
+STRATA = 65_536
 RECORD_BYTES = 16 << 20
 NESTING = 128
 ID_CHARACTERS = 1024

@@ -89,3 +89,18 @@ def coin_variance(path):
     """Exactly that of the difference in means of cd420, under a 1:1 coin."""
     outcome = pd.read_csv(path).cd420
     return 4 * outcome.var() / len(outcome)
+
+
+def encoded(table, columns=None, **design):
+    """A table's units as a run would encode them, with the design as `.design`."""
+    settings = Settings(columns=columns or COVARIATES[table.name], **design)
+    run = load_run(table, settings, arms_optional=True)
+    run.design = settings
+    return run
+
+
+def replayed(run, seed):
+    """Fresh arms, and their measured predictability."""
+    arms = run.replay(run.design, seed, walks := [])
+    guessed, units = walks[0].guesses()
+    return arms, guessed / units

@@ -11,8 +11,8 @@ from contextlib import contextmanager
 import numpy as np
 
 from streambal.config import Settings, validated
+from streambal.engine.connectors import open_source
 from streambal.engine.loop import Engine
-from streambal_connectors.files import open_source
 
 COMMAND = [sys.executable, "-m", "streambal"]
 COLUMNS = "age,income,city,member"

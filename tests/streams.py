@@ -1,11 +1,14 @@
-"""Inputs, and plain recomputations that share no code with the product."""
+"""Inputs, and plain recomputations that use none of the product's arithmetic."""
 
 import numpy as np
 import scipy.linalg
 
-POLICIES = ["walk", "stationary", "greedy", "triple", "random"]
-RANDOMISED = ["walk", "stationary", "triple", "random"]
-BOUNDED = ["walk", "stationary", "greedy", "triple"]
+from streambal.online import policies
+
+policies.POLICIES["lean"] = "tests.toys.lean"  # a toy, to show that this line is all that a policy needs
+POLICIES = list(policies.POLICIES)
+RANDOMISED = [name for name in POLICIES if policies.policy_named(name).is_randomised]
+BOUNDED = [name for name in POLICIES if policies.policy_named(name).front_bound]
 
 
 def unit_vectors(count, dim, seed=0):

@@ -14,7 +14,6 @@ from streambal import Assigner, Balancer, analyze
 from tests.broker import Topics
 from tests.kafka.test_topics import consume, encoded
 from tests.running import arms_of, read_csv, run_file
-from tests.streams import POLICIES
 
 DESIGNS = {
     "online": {"id": "id", "phases": [{"start": 30, "arms": "0=1,1=3"}]},
@@ -31,7 +30,7 @@ def next_arms(stored, name):
     return json.loads((stored / "next-arms.json").read_text())[name]
 
 
-@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize("policy", ["walk", "stationary", "greedy", "triple", "random"])
 def test_a_balancer(stored, policy):
     balancer = Balancer.from_bytes((stored / f"balancer-{policy}.bin").read_bytes())
     rows = [[(i * 37 + j * 11) % 23 - 11 for j in range(3)] for i in range(100, 160)]

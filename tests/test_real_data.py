@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 
+from benchmarks.trial_rules import tuned_linear
 from streambal import Balancer, offline
 from tests import real
 from tests.streams import prefix_discrepancy
 
 
 @pytest.mark.parametrize(("name", "seeds"), [("actg175.csv", 61), ("hillstrom.csv", 3)])
-def test_experiments_are_far_better_balanced_than_bwds(real_data, tmp_path, name, seeds):
+def test_the_default_steers_harder_than_bwd_and_is_far_better_balanced(real_data, tmp_path, name, seeds):
     rows = real.z_scores(real_data / name)
     arms = [
         real.run_arms(real_data / name, tmp_path, columns=real.COVARIATES[name], seed=seed) for seed in range(seeds)
@@ -15,6 +16,16 @@ def test_experiments_are_far_better_balanced_than_bwds(real_data, tmp_path, name
     assert 2.5 * np.median([prefix_discrepancy(rows, found) for found in arms]) <= min(
         real.bwd_discrepancies(rows, range(seeds)).values()
     )
+
+
+@pytest.mark.parametrize(("name", "seeds", "ratio"), [("actg175.csv", 101, 1.3), ("hillstrom.csv", 11, 1.6)])
+@pytest.mark.parametrize("setting", [0.55, 0.6])
+def test_barrier_beats_the_linear_rule_at_equal_predictability(real_data, name, seeds, ratio, setting):
+    run, rows = real.encoded(real_data / name, predictability=setting), real.z_scores(real_data / name)
+    ours = [real.replayed(run, seed) for seed in range(seeds)]
+    peers = tuned_linear(run.vectors, np.mean([guessed for _, guessed in ours]), range(seeds))
+    barrier, linear = (np.median([prefix_discrepancy(rows, arms) for arms, _ in runs]) for runs in (ours, peers))
+    assert ratio * barrier <= linear
 
 
 @pytest.mark.parametrize("name", real.TRACES)

@@ -44,6 +44,9 @@ class Input:
         self.is_gzipped = head.startswith(b"\x1f\x8b")
         return self._unzipped(rest) if self.is_gzipped else rest
 
+    def progress(self) -> tuple[int, int] | None:
+        return None if self.is_live else (self.bytes_read, self.identity.st_size)
+
     def as_utf8(self, chunks: Iterator[bytes], encoding: str | None) -> Iterator[bytes]:
         """Bytes that are wrong for the encoding stay wrong, so that they spoil only their own record."""
         head, chunks = peek(chunks, lambda start: len(start) >= 4 or b"\n" in start)

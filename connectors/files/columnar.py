@@ -1,24 +1,22 @@
-"""Parquet and .npy."""
+"""What the readers of typed, binary formats have in common."""
 
-import tokenize
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import crc32c
-import numpy as np
 import pyarrow as pa
 
-from streambal import limits
-from streambal.engine.protocols import Batch, Position
+from streambal.engine.records.batch import Batch, Position
 from streambal.errors import InputError, StateError
 from streambal.features import arrow
 from streambal.features.cells import Column
 from streambal.features.names import Header
 
 from . import dialect
-from .chunks import Input, Stopped
+from .chunks import Stopped
+from .format import Opened
 from .reader import Reader
 
 _BATCH_CELLS = 1 << 19
@@ -37,7 +35,8 @@ class ColumnarReader(Reader):
 
     rows: int
 
-    def __init__(self, source: Input, *, checksummed: bool) -> None:
+    def __init__(self, opened: Opened) -> None:
+        source, checksummed = opened.source, bool(opened.settings.state)
         self.source, self.crc, self.done = source, 0, 0
         source.file.seek(0)
         while checksummed and (chunk := source.file.read(_CHECKSUM_BYTES)):
@@ -49,6 +48,9 @@ class ColumnarReader(Reader):
 
     def tables(self) -> Iterator[Any]:
         return self._tables(max(64, min(1 << 16, _BATCH_CELLS // max(1, len(self.names)))))
+
+    def progress(self) -> tuple[int, int]:
+        return self.done, self.rows
 
     @cached_property
     def header(self) -> Header:
@@ -73,64 +75,6 @@ class ColumnarReader(Reader):
                     yield ColumnarBatch(self, table.slice(table.num_rows - (self.done - first)), first)
         except (pa.ArrowException, OSError) as error:
             raise InputError(f"{self.source.name}, after row {self.done}: {error}") from None
-
-
-class ParquetReader(ColumnarReader):
-    format = "parquet"
-
-    def __init__(self, source: Input, *, checksummed: bool) -> None:
-        import pyarrow.parquet
-
-        super().__init__(source, checksummed=checksummed)
-        try:
-            self._file = pyarrow.parquet.ParquetFile(source.path or source.file, buffer_size=1 << 18, pre_buffer=False)
-        except (pa.ArrowException, OSError) as error:
-            raise InputError(f"{source.name} cannot be read as Parquet: {error}") from None
-        self.names, self.rows = self._file.schema_arrow.names, self._file.metadata.num_rows
-
-    def schema(self) -> Any:
-        return self._file.schema_arrow
-
-    def _tables(self, size: int) -> Iterator[Any]:
-        # One row group at a time: a reader over the whole file keeps every group's buffers.
-        for group in range(self._file.num_row_groups):
-            for batch in self._file.iter_batches(size, row_groups=[group], use_threads=False):
-                yield pa.Table.from_batches([batch])
-
-
-class NpyReader(ColumnarReader):
-    """A matrix with a row an item. Its columns are named 0, 1, …"""
-
-    format = "npy"
-
-    def __init__(self, source: Input, *, checksummed: bool) -> None:
-        super().__init__(source, checksummed=checksummed)
-        matrix = self._mapped()
-        self.rows = len(matrix)
-        self._dtype = (
-            np.dtype(np.float64)
-            if matrix.itemsize > 8
-            else np.promote_types(matrix.dtype, "f4" if matrix.dtype.kind == "f" else "u1")
-        )
-        self.names = [str(index) for index in range(min(matrix.shape[1], limits.COLUMNS + 1))]
-
-    def _mapped(self) -> Any:
-        try:
-            matrix = np.load(self.source.path or "", mmap_mode="r", allow_pickle=False)
-        except (ValueError, EOFError, OSError, tokenize.TokenError) as error:
-            raise InputError(f"{self.source.name} cannot be read as a .npy file of numbers: {error}") from None
-        if not isinstance(matrix, np.ndarray) or matrix.ndim not in (1, 2) or matrix.dtype.kind not in "biuf":
-            raise InputError(f"{self.source.name} must hold a matrix of real numbers, with a row for each item")
-        return matrix[:, np.newaxis] if matrix.ndim == 1 else matrix
-
-    def schema(self) -> Any:
-        return pa.schema([(name, pa.from_numpy_dtype(self._dtype)) for name in self.names])
-
-    def _tables(self, size: int) -> Iterator[Any]:
-        for start in range(0, self.rows, size):
-            # Mapped afresh each time, so that the pages already read do not stay in memory.
-            columns = np.array(self._mapped()[start : start + size].T, dtype=self._dtype, order="C")
-            yield pa.Table.from_arrays([arrow.from_numpy(column) for column in columns], self.names)
 
 
 class ColumnarBatch(Batch):

@@ -1,4 +1,4 @@
-"""Working out how a table was saved: its format, delimiter, header and decimal mark.
+"""Working out how a table was saved: its delimiter, header and decimal mark.
 
 Every file source comes through here. What a single cell means is in `streambal.features.values`.
 """
@@ -7,44 +7,22 @@ import csv
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import PurePath
 from typing import Any
 
 from streambal import limits
-from streambal.config import Settings
+from streambal.config import FileSettings
 from streambal.errors import ConfigError, InputError, shown
 from streambal.features import values
 from streambal.features.names import Header
 
 from . import framing
 
-_BY_SUFFIX = {"csv": "csv", "tsv": "tsv", "tab": "tsv", "jsonl": "jsonl", "ndjson": "jsonl", "json": "json"}
-_BY_SUFFIX |= {"parquet": "parquet", "pq": "parquet", "npy": "npy", "xlsx": "xlsx", "xlsm": "xlsx"}
-_BY_MAGIC = {b"PAR1": "parquet", b"\x93NUMPY": "npy", b"PK\x03\x04": "xlsx"}
-_UNREADABLE = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook; save it as .xlsx or CSV",
-    b"\x28\xb5\x2f\xfd": "zstd data; decompress it first",
-    b"\xfd7zXZ": "xz data; decompress it first",
-    b"BZh91AY": "bzip2 data; decompress it first",
-}
 _DELIMITERS = ",\t;|"
 LINES_ABOVE_HEADER = 30
 SAMPLE_CELLS = 4000
 NOT_UTF8 = "the text is not UTF-8; name its encoding with --encoding, such as cp1252 for Excel on Windows"
 
 csv.field_size_limit(limits.RECORD_BYTES)
-
-
-def format_by_name(path: str | None) -> str | None:
-    name = PurePath((path or "").lower().removesuffix(".gz"))
-    return _BY_SUFFIX.get(name.suffix.lstrip("."))
-
-
-def binary_format(name: str, head: bytes) -> str | None:
-    for magic, what in _UNREADABLE.items():
-        if head.startswith(magic):
-            raise InputError(f"{name} is {what}")
-    return next((found for magic, found in _BY_MAGIC.items() if head.startswith(magic)), None)
 
 
 def split_fields(raw: bytes, delimiter: str) -> list[str]:
@@ -66,7 +44,7 @@ class Table:
     skipped: int  # records above the header
 
 
-def find_table(head: bytes, complete: bool, wanted: Sequence[str], settings: Settings, usual: str) -> Table | None:
+def find_table(head: bytes, complete: bool, wanted: Sequence[str], settings: FileSettings, usual: str) -> Table | None:
     """The line and delimiter that show the most wanted columns. None if `head` is too short to tell."""
     stated = {"tab": "\t", "\\t": "\t"}.get(settings.delimiter or "", settings.delimiter)
     if stated and (len(stated.encode()) != 1 or stated in '"\r\n'):
@@ -134,7 +112,7 @@ def decimal_mark(sample: dict[str, list[Any]], delimiter: str) -> str | None:
     return values.UNSURE if delimiter == ";" else None
 
 
-def refuse_stray_first_word(name: str, sample: dict[str, list[Any]], settings: Settings) -> None:
+def refuse_stray_first_word(name: str, sample: dict[str, list[Any]], settings: FileSettings) -> None:
     """A row of units, or a word in the first row, would make a column of numbers a column of categories."""
     blank = values.missing_words(settings.missing) | values.TRUTH_WORDS.keys()
     for column, cells in sample.items():

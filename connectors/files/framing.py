@@ -17,6 +17,7 @@ from streambal.arrays import Bytes, Ints
 from streambal.errors import InputError, StateError
 from streambal.jit import inline, kernel
 from streambal.online import simd
+from streambal.online.simd import Pointer
 
 # Rows of a table of records. MARKS counts delimiters outside quotes, or a JSON line's opening brackets.
 START, END, LINE, MARKS, NEXT, NEXT_LINE = range(6)
@@ -143,12 +144,12 @@ class Framer:
 
 
 @inline
-def _is_blank(data: Bytes, start: int, end: int, delimiter: int, padded_row: bool) -> bool:
+def _is_blank(data: Pointer, start: int, end: int, delimiter: int, padded_row: bool) -> bool:
     for i in range(start, end):
         if (
             data[i] != _SPACE
             and data[i] != _TAB
-            and not (padded_row and (data[i] == delimiter or data[i] in (_QUOTE, _DASH)))
+            and not (padded_row and (data[i] == delimiter or data[i] == _QUOTE or data[i] == _DASH))
         ):
             return False
     return True
@@ -172,20 +173,20 @@ def _frame(
             i += simd.count_bits(before)
             if special == 0:
                 continue
-        byte, end = data[i] if i < size else _LF, i
-        following = data[i + 1] if i + 1 < size else 0
+        byte, end = text[i] if i < size else _LF, i
+        following = text[i + 1] if i + 1 < size else 0
         i += 1
         if quoting and byte == _QUOTE:  # as in pyarrow, a quote opens only at the start of a field
             if quoted and following == _QUOTE:
                 i += 1
             else:
-                quoted = not quoted and (end == start or data[end - 1] == mark)
+                quoted = not quoted and (end == start or text[end - 1] == mark)
         elif (byte == _LF) | (byte == _CR):
             i += byte == _CR and following == _LF
             breaks += end < size
             if quoted and end < size:
                 continue
-            if not quoted and _is_blank(data, start, end, mark, quoting and marks > 0):
+            if not quoted and _is_blank(text, start, end, mark, quoting and marks > 0):
                 blanks += 1
             else:
                 table[START, count], table[END, count], table[LINE, count] = start, end, line

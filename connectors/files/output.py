@@ -8,8 +8,8 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from streambal.engine.protocols import Position
-from streambal.engine.store import sync_folder
+from streambal.engine.records.batch import Position
+from streambal.engine.state.store import sync_folder
 from streambal.errors import StateError
 
 _CHECKED_TAIL = 1 << 16
@@ -87,3 +87,16 @@ class Output:
 
     def close(self) -> None:
         self._file.close()
+
+
+class OutputSink:
+    """The part of a sink that only an `Output` needs."""
+
+    def __init__(self, output: Output) -> None:
+        self._output = output
+
+    def position(self) -> Position:
+        return self._output.position()
+
+    def close(self) -> None:
+        self._output.close()

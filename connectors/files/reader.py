@@ -2,17 +2,27 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from streambal.engine.protocols import Batch, Position
+from streambal.engine.records.batch import Batch, Position
 
 from .framing import LINE, Frames
+
+
+class TextHeader(NamedTuple):
+    """How delimited text began, so that it can go out the same."""
+
+    delimiter: str
+    line: bytes
+    had_mark: bool  # a byte-order mark
 
 
 class Reader(ABC):
     """An opened input whose header has been read."""
 
-    format: str
+    usual_output = "csv"  # the format that its records go out in, unless another is named
+    is_matrix = False  # whether every column is a number to balance, unless some are named
+    text_header: TextHeader | None = None
     names: list[str]  # of the top-level columns
     reserved: Sequence[str] = ()  # the fields that the output adds
 
@@ -27,6 +37,14 @@ class Reader(ABC):
     @abstractmethod
     def schema(self) -> Any:
         """The Arrow schema for writing these records to a typed format."""
+
+    def tables(self) -> Iterator[Any] | None:
+        """The records again from the start, as Arrow tables, if the input cannot change and is quick to read."""
+        return None
+
+    def progress(self) -> tuple[int, int] | None:
+        """Work done and work in all, where known."""
+        return None
 
     def notes(self) -> list[str]:
         """What was passed over, for the user to know."""

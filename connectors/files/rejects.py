@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from streambal.engine.protocols import Outcome, Position, Sink, Span
+from streambal.engine.records.batch import Outcome, Position, Span
+from streambal.engine.running.protocols import Sink
 from streambal.features.cells import Problem
 
 from .. import jsontext

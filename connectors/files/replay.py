@@ -5,26 +5,24 @@ from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
-import numpy as np
-
-from streambal.config import Settings, validated
-from streambal.engine.checkpoint import Checkpoint
+from streambal.config import FileSettings, validated
 from streambal.engine.connectors import scheme_of
-from streambal.engine.fields import AddedFields
-from streambal.engine.protocols import Batch
-from streambal.engine.store import FolderStore
+from streambal.engine.records.batch import Batch
+from streambal.engine.records.fields import AddedFields
+from streambal.engine.state.checkpoint import Checkpoint
+from streambal.engine.state.store import FolderStore
 from streambal.engine.verify import Mismatch, Recording
 from streambal.errors import ConfigError, StateError
 from streambal.features import arrow
 from streambal.features.values import text_of
 
-from . import dialect
 from .chunks import Input
-from .opening import open_reader, wanted_columns
+from .opening import open_reader
+from .sinks import named_output_format
 from .whole import read_columns
 
 
-def open_replay(given: Settings) -> Iterator[Recording]:
+def open_replay(given: FileSettings) -> Iterator[Recording]:
     """The input and output are where the state says, unless they are given."""
     if not given.state or not FolderStore.exists(Path(given.state)):
         raise ConfigError(
@@ -38,14 +36,14 @@ def open_replay(given: Settings) -> Iterator[Recording]:
     if checkpoint.replay["input"] is None:
         raise ConfigError("this is the state of a service, which keeps no input to replay")
     moved = given.model_dump(include={"input", "output"}, exclude_none=True)
-    settings = validated(Settings, checkpoint.design | checkpoint.replay | moved | {"state": given.state})
+    settings = validated(FileSettings, checkpoint.design | checkpoint.replay | moved | {"state": given.state})
     if not settings.output or scheme_of(settings.output) != "file" or not os.path.isfile(settings.output):
         raise ConfigError("output: name the file that holds the run's output with --output")
     yield Recording(0, checkpoint, journal, _batches(settings, checkpoint), _recorded_arms(settings))
 
 
-def _batches(settings: Settings, checkpoint: Checkpoint) -> Iterator[Batch]:
-    source, wanted = Input(settings.input or "-"), wanted_columns(settings)
+def _batches(settings: FileSettings, checkpoint: Checkpoint) -> Iterator[Batch]:
+    source, wanted = Input(settings.input or "-"), settings.read_columns
     with source.file:
         reader = open_reader(source, settings, wanted)
         reader.require(wanted)
@@ -55,16 +53,11 @@ def _batches(settings: Settings, checkpoint: Checkpoint) -> Iterator[Batch]:
             yield batch
 
 
-def _recorded_arms(settings: Settings) -> Iterator[tuple[str, str]]:
-    form = settings.output_format or dialect.format_by_name(settings.output)
-    # A .npy output has the arm's index in its last column.
-    column = (
-        str(np.load(settings.output or "", mmap_mode="r").shape[1] - 1)
-        if form == "npy"
-        else settings.arm_column or "arm"
-    )
-    for batch, _ in read_columns(settings.output or "", Settings().changed(format=form), [column]):
+def _recorded_arms(settings: FileSettings) -> Iterator[tuple[str, str]]:
+    form, path = named_output_format(settings), settings.output or ""
+    column = form.arm_column(path) if form and form.arm_column else settings.arm_column or "arm"
+    for batch, _ in read_columns(FileSettings().changed(format=form and form.name), path, [column]):
         for row, value in enumerate(arrow.as_list(batch.column(column))):
             if row in batch.problems:
                 raise Mismatch(f"{batch.place(row)} cannot be read: {batch.problems[row].reason}")
-            yield batch.place(row), list(settings.arms)[int(value)] if form == "npy" else text_of(value)
+            yield batch.place(row), form.arm_of(text_of(value), settings) if form else text_of(value)

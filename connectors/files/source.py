@@ -9,57 +9,56 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, suppress
 
-from streambal.config import Settings
-from streambal.engine.connectors import connector_function, scheme_of
-from streambal.engine.fields import AddedFields, manifest_path
-from streambal.engine.protocols import Arrived, Batch, Granted, Position, Sink, Source, Store
-from streambal.engine.store import open_store
+from streambal.config import FileSettings
+from streambal.engine.connectors import OpenSink, scheme_of
+from streambal.engine.records.batch import Batch, Position
+from streambal.engine.records.fields import AddedFields, manifest_path
+from streambal.engine.running.protocols import Arrived, Granted, Partition, Sink, Source
+from streambal.engine.state.store import Store, open_store
 from streambal.errors import ConfigError
 from streambal.features.names import Header, listed
 
-from . import dialect
 from .chunks import Input, Stopped
-from .columnar import ColumnarReader
-from .opening import open_reader, wanted_columns
+from .opening import open_reader
 from .output import Output, is_regular
 from .rejects import RejectingSink
-from .sinks import output_format
-from .typed_sinks import PARTIAL_SUFFIX
+from .sinks import named_output_format, output_format
 
 _log = logging.getLogger("streambal")
 
 
-def open_source(settings: Settings) -> Source:
+def open_source(settings: FileSettings, open_sink: OpenSink) -> Source:
     with ExitStack() as opened:
         source = Input(settings.input or "-", follow=settings.follow)
         opened.callback(source.file.close)
-        result = FileSource(settings, source)
+        result = FileSource(settings, source, open_sink)
         opened.pop_all()
     return result
 
 
-def rejects_path(settings: Settings) -> str:
+def rejects_path(settings: FileSettings) -> str:
     beside = settings.output if scheme_of(settings.output) == "file" and is_regular(settings.output) else None
     return settings.rejects or (beside or "streambal") + ".rejects.jsonl"
 
 
-class FileSource:
-    number, transactional, checkpoint_seconds, on_error = 0, False, 1.0, "stop"
+class FileSource(Source, Partition):
+    transactional, checkpoint_seconds, on_error = False, 1.0, "stop"
+    settings: FileSettings
 
-    def __init__(self, settings: Settings, source: Input) -> None:
-        self._input, self.is_live, self.finished = source, source.is_live, False
+    def __init__(self, settings: FileSettings, source: Input, open_sink: OpenSink) -> None:
+        self._input, self.is_live, self._open_sink = source, source.is_live, open_sink
         _refuse_overwriting(settings, source)
-        self._reader = reader = open_reader(source, settings, wanted_columns(settings))
+        self._reader = reader = open_reader(source, settings, settings.read_columns)
         if not settings.columns:
-            if settings.preset != "raw" and reader.format != "npy":
+            if settings.preset != "raw" and not reader.is_matrix:
                 raise ConfigError(
                     f"name the columns to balance with --columns; {source.name} has {listed(reader.names)}"
                 )
-            roles = Header(wanted_columns(settings))
+            roles = Header(settings.read_columns)
             settings = settings.changed(columns=[name for name in reader.names if name not in roles])
         if settings.expire_after and not settings.time:
             raise ConfigError("expire_after: a file needs --time, to say which column holds each record's time")
-        reader.require(wanted_columns(settings))
+        reader.require(settings.read_columns)
         self._fields = AddedFields.avoiding(Header(reader.names), settings)
         if self._fields.arm != (settings.arm_column or "arm"):
             _log.warning("the input has its own 'arm' column, which is kept; the new arms are in %r", self._fields.arm)
@@ -71,7 +70,6 @@ class FileSource:
             output_format(settings, reader)
         self._batches: queue.Queue[Batch | BaseException | None] = queue.Queue(2)
         self._thread: threading.Thread | None = None
-        self.failure: BaseException | None = None
 
     def open_store(self) -> Store:
         return open_store(self.settings.state)
@@ -79,10 +77,11 @@ class FileSource:
     def start(self, source: Position, sink: Position) -> Sink:
         settings, earlier = self.settings, sink or {"output": None, "rejects": None}
         # The input is checked first, so that a refused resume leaves the output alone.
-        batches = self._reader.batches(wanted_columns(settings), source)
+        batches = self._reader.batches(settings.read_columns, source)
         with ExitStack() as opened:
-            open_sink = connector_function(scheme_of(settings.output), "open_sink")
-            output = opened.enter_context(closing(open_sink(settings, self._fields, earlier["output"], self._reader)))
+            output = opened.enter_context(
+                closing(self._open_sink(settings, self._fields, earlier["output"], self._reader))
+            )
             rejects = None
             if settings.on_error == "reject":
                 rejects = Output(rejects_path(settings), earlier["rejects"], durable=bool(settings.state))
@@ -115,20 +114,8 @@ class FileSource:
     def stop(self) -> None:
         self._input.stopping.set()
 
-    def recover(self, number: int, error: Exception) -> bool:
-        return False
-
     def progress(self) -> tuple[int, int] | None:
-        if isinstance(self._reader, ColumnarReader):
-            return self._reader.done, self._reader.rows
-        return (
-            None
-            if self.is_live or self._reader.format == "xlsx"
-            else (self._input.bytes_read, self._input.identity.st_size)
-        )
-
-    def lag(self) -> dict[int, int]:
-        return {}
+        return self._reader.progress()
 
     def close(self) -> None:
         self.stop()
@@ -145,15 +132,15 @@ def _absolute(path: str | None) -> str | None:
     return os.path.abspath(path) if path and scheme_of(path) == "file" and is_regular(path) else path
 
 
-def _refuse_overwriting(settings: Settings, source: Input) -> None:
+def _refuse_overwriting(settings: FileSettings, source: Input) -> None:
     written = {
         "rejects": rejects_path(settings) if settings.on_error == "reject" else None,
         "proposals": settings.proposals,
     }
     if settings.output and scheme_of(settings.output) == "file" and settings.output != "-":
         written |= {"output": settings.output, "the output's manifest": str(manifest_path(settings.output))}
-        if settings.state and (settings.output_format or dialect.format_by_name(settings.output)) == "parquet":
-            written["the unfinished output"] = settings.output + PARTIAL_SUFFIX
+        if settings.state and (form := named_output_format(settings)) and form.unfinished_suffix:
+            written["the unfinished output"] = settings.output + form.unfinished_suffix
     elif scheme_of(settings.output) == "file" and source.is_regular:
         with suppress(OSError):  # standard output may have no descriptor
             if os.path.samestat(os.fstat(sys.stdout.fileno()), source.identity):

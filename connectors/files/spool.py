@@ -13,12 +13,12 @@ import pyarrow as pa
 
 from streambal import codec
 from streambal.arrays import Ints
-from streambal.engine.protocols import Position
+from streambal.engine.records.batch import Position
 from streambal.features import arrow
 
-from .columnar import ColumnarReader
 from .output import Output
 from .reader import Reader
+from .typed import without_rejects
 
 
 class Part(NamedTuple):
@@ -27,15 +27,10 @@ class Part(NamedTuple):
     records: Any  # a table of the records that were not rejected
 
 
-def without_rejects(records: Any, codes: Ints) -> Any:
-    kept = np.flatnonzero(codes >= 0)
-    return records if len(kept) == len(codes) else arrow.take(records, kept)
-
-
 class Spool:
     def __init__(self, folder: str, position: Position, reader: Reader) -> None:
         self._output = Output(str(Path(folder) / "output.arrows"), position, durable=True)
-        self._input = reader if isinstance(reader, ColumnarReader) else None
+        self._input, self._schema = reader.tables(), reader.schema()
 
     def add(self, part: Part) -> None:
         tables = [pa.Table.from_arrays([arrow.from_numpy(part.codes.astype(np.int32))], ["code"]), part.answers]
@@ -47,7 +42,7 @@ class Spool:
 
     def parts(self) -> Iterator[Part]:
         """Those that earlier runs committed."""
-        unread = _Rows(self._input) if self._input else None
+        unread = _Rows(self._input, self._schema) if self._input else None
         with pa.OSFile(self._output.name) as file, codec.reading_state():
             while file.tell() < self._output.size:
                 coded, answers = (pa.ipc.open_stream(file).read_all() for _ in range(2))
@@ -67,8 +62,8 @@ class Spool:
 class _Rows:
     """The input from its start, any number of rows at a time."""
 
-    def __init__(self, reader: ColumnarReader) -> None:
-        self._tables, self._left = reader.tables(), pa.Table.from_batches([], reader.schema())
+    def __init__(self, tables: Iterator[Any], schema: Any) -> None:
+        self._tables, self._left = tables, pa.Table.from_batches([], schema)
 
     def take(self, count: int) -> Any:
         while self._left.num_rows < count:

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 
-from streambal.config import Settings
-from streambal.engine.protocols import Batch
+from streambal.config import FileSettings
+from streambal.engine.records.batch import Batch
 
 from .chunks import Input
 from .opening import open_reader
 
 
 def read_columns(
-    path: str, settings: Settings, wanted: Sequence[str], optional: Sequence[str] = ()
+    settings: FileSettings, path: str, wanted: Sequence[str], optional: Sequence[str] = ()
 ) -> Iterator[tuple[Batch, list[str]]]:
     """Each batch, with those of the optional columns that the file has."""
     source = Input(path)

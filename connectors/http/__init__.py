@@ -1,5 +1,9 @@
 """The HTTP service."""
 
+from streambal.config import ServiceSettings
+
 from .server import serve
 
-__all__ = ["serve"]
+SETTINGS = ServiceSettings
+
+__all__ = ["SETTINGS", "serve"]

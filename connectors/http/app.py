@@ -11,9 +11,9 @@ from pydantic.json_schema import models_json_schema
 
 from streambal import limits
 from streambal.config import ArmChange
-from streambal.engine.desk import Desk
-from streambal.engine.protocols import Assignment
-from streambal.engine.reading import COMPLETE
+from streambal.engine.records.batch import Assignment
+from streambal.engine.records.reading import COMPLETE
+from streambal.engine.responder import Responder
 from streambal.features.cells import Problem
 from streambal.features.names import field_of, misspelling
 from streambal.monitor.live import PAGE_HEADERS, Watcher
@@ -68,9 +68,9 @@ def _refusal_for(problem: Problem, columns: Sequence[str], values: str, prefix: 
     return Refusal(422, problem.reason, f"{prefix}{field}")
 
 
-def create_app(desk: Desk, watcher: Watcher, app: FastAPI | None = None) -> FastAPI:
+def create_app(responder: Responder, watcher: Watcher, token: str | None, app: FastAPI | None = None) -> FastAPI:
     app = app or FastAPI(title="streambal", version=version("streambal"), redoc_url=None)
-    batcher, columns = Batcher(desk), desk.settings.columns
+    batcher, columns = Batcher(responder), responder.settings.columns
 
     @app.exception_handler(Refusal)
     async def refused(_: Request, refusal: Refusal) -> Response:
@@ -79,11 +79,13 @@ def create_app(desk: Desk, watcher: Watcher, app: FastAPI | None = None) -> Fast
     def call_for(item: AssignRequest, prefix: str = "") -> Call:
         if mistake := misspelling(item.features, columns):
             raise Refusal(422, mistake, prefix + "features")
-        unit_id = field_of(item.features, desk.settings.id) if item.id is None and desk.settings.id else item.id
+        unit_id = (
+            field_of(item.features, responder.settings.id) if item.id is None and responder.settings.id else item.id
+        )
         return Call(item.features, unit_id, item.eligible, item.arm)
 
     async def answer(call: Call, values: str) -> Assignment:
-        (found,) = await batcher.submit([call])
+        found = batcher.answer_at_once(call) or (await batcher.submit([call]))[0]
         if isinstance(found, Problem):
             raise _refusal_for(found, columns, values)
         return found
@@ -97,7 +99,7 @@ def create_app(desk: Desk, watcher: Watcher, app: FastAPI | None = None) -> Fast
     async def assign_batch(request: Request) -> Response:
         """Give several units their arms, in order. If a value is bad, none is assigned."""
         calls = [call_for(item, f"items.{row}.") for row, item in enumerate((await _body(request, BatchRequest)).items)]
-        if calls and (problems := desk.problems(Calls(calls, columns))):
+        if calls and (problems := responder.problems(Calls(calls, columns))):
             raise _refusal_for(problems[min(problems)], columns, "features", f"items.{min(problems)}.")
         answers = enumerate(await batcher.submit(calls))
         replies = [
@@ -109,7 +111,7 @@ def create_app(desk: Desk, watcher: Watcher, app: FastAPI | None = None) -> Fast
     @app.get("/v1/assignments/{id:path}", response_model=AssignReply, responses={"4XX": {"model": ErrorReply}})
     async def look_up(id: str) -> Response:
         """The answer that an id was given."""
-        if found := desk.lookup(id):
+        if found := responder.lookup(id):
             return reply(found)
         raise Refusal(404, "this id has not been assigned", "id")
 
@@ -131,12 +133,12 @@ def create_app(desk: Desk, watcher: Watcher, app: FastAPI | None = None) -> Fast
     @app.get("/v1/status")
     async def status() -> Response:
         """Counters, discrepancy, and each arm's count, totals, imbalance and load."""
-        return reply(desk.lane.status().as_json())
+        return reply(responder.runner.status().as_json())
 
     @app.get("/health")
     async def health() -> Response:
         """503 while the state cannot be opened."""
-        return reply({"status": "ok"}) if desk.statuses() else reply({"status": "unavailable"}, 503)
+        return reply({"status": "ok"}) if responder.statuses() else reply({"status": "unavailable"}, 503)
 
     for path in ("/", "/live.json", "/metrics"):
 
@@ -155,5 +157,5 @@ def create_app(desk: Desk, watcher: Watcher, app: FastAPI | None = None) -> Fast
     app.openapi = openapi  # type: ignore[method-assign]
     direct = getattr(app.state, "direct", {}) | {"/v1/assign": assign, "/v1/complete": complete}
     app.add_middleware(DirectPosts, handlers=direct)
-    app.add_middleware(Guard, token=desk.settings.token.get_secret_value() if desk.settings.token else None)
+    app.add_middleware(Guard, token=token)
     return app

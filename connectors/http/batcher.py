@@ -9,11 +9,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from streambal.config import ArmChange
-from streambal.engine.desk import Desk, Requests
-from streambal.engine.protocols import Assignment, Role
+from streambal.engine.records.batch import Assignment, Role
+from streambal.engine.responder import Requests, Responder
 from streambal.errors import StreambalError
 from streambal.features.cells import Column, Problem
 from streambal.features.names import field_of
+from streambal.features.values import plain_id
 
 from .replies import Refusal
 
@@ -52,11 +53,26 @@ class Batcher:
     """Everything runs on the event loop, so two requests for one id cannot race. Requests that arrive
     during a commit make up the next batch; nothing ever waits for a batch to fill."""
 
-    def __init__(self, desk: Desk) -> None:
-        self._desk = desk
+    def __init__(self, responder: Responder) -> None:
+        self._responder = responder
         self._calls: list[Call] = []
         self._waiting: list[tuple[asyncio.Future[list[Assignment | Problem]], int]] = []
         self._since = 0.0
+
+    def answer_at_once(self, call: Call) -> Assignment | None:
+        """With no commit to share, a plain call gains nothing by waiting for others."""
+        responder, unit_id = self._responder, plain_id(call.id)
+        if (
+            responder.is_durable
+            or self._waiting
+            or call[2:] != (None, None, None)
+            or (call.id is None) != (unit_id is None)
+        ):
+            return None
+        started = time.monotonic()
+        if answer := responder.assign_one(call.features, unit_id):
+            responder.runner.latency.add(time.monotonic() - started, 1)
+        return answer
 
     def submit(self, calls: Sequence[Call]) -> asyncio.Future[list[Assignment | Problem]]:
         loop = asyncio.get_running_loop()
@@ -71,7 +87,11 @@ class Batcher:
     def _flush(self) -> None:
         calls, waiting, self._calls, self._waiting = self._calls, self._waiting, [], []
         try:
-            answers = self._desk.submit(Calls(calls, self._desk.settings.columns), self._since) if calls else []
+            answers = (
+                self._responder.submit(Calls(calls, self._responder.settings.columns), self._since).by_row()
+                if calls
+                else []
+            )
         except Exception as error:
             expected = isinstance(error, OSError | sqlite3.Error | StreambalError)
             _log.error("%d requests were not answered: %s", len(waiting), error if expected else traceback.format_exc())

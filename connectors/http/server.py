@@ -12,12 +12,12 @@ from contextlib import closing
 import uvicorn
 from fastapi import FastAPI
 
-from streambal.config import Settings
-from streambal.engine.connectors import connector_function, scheme_of
-from streambal.engine.desk import Desk
-from streambal.engine.fields import AddedFields
-from streambal.engine.protocols import Position, Sink
-from streambal.engine.warmup import warm_up
+from streambal.config import ServiceSettings
+from streambal.engine.connectors import OpenSink, scheme_of
+from streambal.engine.records.batch import Position
+from streambal.engine.records.fields import AddedFields
+from streambal.engine.responder import Responder, warm_up
+from streambal.engine.running.protocols import Sink
 from streambal.errors import ConfigError, StreambalError
 from streambal.monitor.live import Watcher
 
@@ -29,7 +29,9 @@ _TICK_SECONDS = 0.25
 _log = logging.getLogger("streambal")
 
 
-def serve(settings: Settings, reload: Callable[[], Settings], app: FastAPI | None = None) -> None:
+def serve(
+    settings: ServiceSettings, open_sink: OpenSink, reload: Callable[[], ServiceSettings], app: FastAPI | None = None
+) -> None:
     """Until SIGTERM or Ctrl-C. `app` may bring routes of its own."""
     if not is_loopback(settings.host) and not (settings.token and settings.token.get_secret_value()):
         raise ConfigError(f"host: {settings.host} is not loopback, so requests need a token; set STREAMBAL_TOKEN")
@@ -40,10 +42,13 @@ def serve(settings: Settings, reload: Callable[[], Settings], app: FastAPI | Non
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     with socket.create_server((settings.host, settings.port), family=family, backlog=2048) as listener:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        with closing(_open_desk(settings)) as desk, closing(Watcher(desk.statuses)) as watcher:
+        with (
+            closing(_open_responder(settings, open_sink)) as responder,
+            closing(Watcher(responder.statuses)) as watcher,
+        ):
             warm_up(settings)
             config = uvicorn.Config(
-                create_app(desk, watcher, app),
+                create_app(responder, watcher, settings.token.get_secret_value() if settings.token else None, app),
                 log_level="warning",
                 access_log=False,
                 proxy_headers=False,
@@ -59,20 +64,21 @@ def serve(settings: Settings, reload: Callable[[], Settings], app: FastAPI | Non
             host = f"[{settings.host}]" if family == socket.AF_INET6 else settings.host
             _log.info("Serving on http://%s:%d", host, listener.getsockname()[1])
             with asyncio.Runner(loop_factory=config.get_loop_factory()) as runner:
-                runner.run(_run(server, listener, desk, reload))
+                runner.run(_run(server, listener, responder, reload))
 
 
-def _open_desk(settings: Settings) -> Desk:
+def _open_responder(settings: ServiceSettings, open_sink: OpenSink) -> Responder:
     def open_log(position: Position) -> Sink:
         described = settings.changed(id=ID_FIELD, event=EVENT_FIELD)
         fields = AddedFields.avoiding(settings.columns, described)
-        sink: Sink = connector_function("file", "open_sink")(described, fields, position, append=not settings.state)
-        return sink
+        return open_sink(described, fields, position, append=not settings.state)
 
-    return Desk(settings, open_log) if settings.output else Desk(settings)
+    return Responder(settings, open_log) if settings.output else Responder(settings)
 
 
-async def _run(server: uvicorn.Server, listener: socket.socket, desk: Desk, reload: Callable[[], Settings]) -> None:
+async def _run(
+    server: uvicorn.Server, listener: socket.socket, responder: Responder, reload: Callable[[], ServiceSettings]
+) -> None:
     loop = asyncio.get_running_loop()
 
     def attempt(what: str, action: Callable[[], None]) -> None:
@@ -82,10 +88,12 @@ async def _run(server: uvicorn.Server, listener: socket.socket, desk: Desk, relo
             _log.warning("%s failed, and nothing changed: %s", what, error)
 
     def tick() -> None:
-        attempt("upkeep", desk.tick)
+        attempt("upkeep", responder.tick)
         loop.call_later(_TICK_SECONDS, tick)
 
     if hasattr(signal, "SIGHUP"):
-        loop.add_signal_handler(signal.SIGHUP, attempt, "reloading the settings", lambda: desk.reconfigure(reload()))
+        loop.add_signal_handler(
+            signal.SIGHUP, attempt, "reloading the settings", lambda: responder.reconfigure(reload())
+        )
     tick()
     await server.serve([listener])

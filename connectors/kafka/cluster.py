@@ -12,7 +12,7 @@ from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.admin import ConfigResource
 
 from streambal import limits
-from streambal.config import Settings
+from streambal.config import KafkaSettings
 from streambal.errors import ConfigError, StreambalError, shown, suggestion
 
 ARM_FIELD = "{arm}"
@@ -48,7 +48,7 @@ class Address:
 
 
 class Cluster:
-    def __init__(self, servers: tuple[str, ...], settings: Settings) -> None:
+    def __init__(self, servers: tuple[str, ...], settings: KafkaSettings) -> None:
         self.name, self.timeout = ",".join(servers), settings.kafka_timeout
         self.timeout_ms = int(self.timeout * 1000)
         uses_sasl = settings.kafka_security.startswith("SASL")
@@ -141,7 +141,7 @@ class Cluster:
         self._admin.close()
 
 
-def _tls_context(settings: Settings) -> ssl.SSLContext:
+def _tls_context(settings: KafkaSettings) -> ssl.SSLContext:
     """Verifies the broker's certificate and name, against the system's authorities unless others are given."""
     try:
         context = ssl.create_default_context(cafile=settings.kafka_ca_file)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from streambal import limits
-from streambal.engine.protocols import Batch, Position, Role
-from streambal.engine.reading import SKIP
+from streambal.engine.records.batch import Batch, Position, Role
+from streambal.engine.records.reading import SKIP
 from streambal.errors import InputError
 from streambal.features.cells import Column, Problem
 from streambal.features.names import fields_of

@@ -5,11 +5,11 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import closing
 
-from streambal.config import Settings, validated
-from streambal.engine.checkpoint import Checkpoint
+from streambal.config import KafkaSettings, validated
 from streambal.engine.connectors import scheme_of
-from streambal.engine.fields import AddedFields
-from streambal.engine.tables import Tables
+from streambal.engine.records.fields import AddedFields
+from streambal.engine.state.checkpoint import Checkpoint
+from streambal.engine.state.tables import SqliteTables
 from streambal.engine.verify import Mismatch, Recording
 from streambal.errors import ConfigError, InputError
 
@@ -23,20 +23,22 @@ from .source import state_topic
 Outputs = dict[int, list[tuple[int, str, str]]]  # by input partition: order, place, arm
 
 
-def open_replay(given: Settings) -> Iterator[Recording]:
+def open_replay(given: KafkaSettings) -> Iterator[Recording]:
     address = Address.parse(given.input, "input")
     topic, outputs = state_topic(given, address.topic), None
     with closing(Cluster(address.servers, given)) as cluster, as_broker_error(cluster):
         # Every state is read before any output, so that a live run's outputs cover its states.
         states = {}
         for number in range(cluster.partitions(address.topic)):
-            with closing(Tables()) as tables:
+            with closing(SqliteTables()) as tables:
                 if saved := state.restore(cluster.read_all(topic, number % cluster.partitions(topic)), number, tables):
                     states[number] = Checkpoint.from_bytes(saved), list(tables.journal())
         for number, (checkpoint, journal) in states.items():
             settings = validated(
-                Settings,
-                checkpoint.design | checkpoint.replay | given.model_dump(include={"output"}, exclude_none=True),
+                KafkaSettings,
+                checkpoint.design
+                | {name: checkpoint.replay[name] for name in ("input", "output", "arm_column")}
+                | given.model_dump(include={"output"}, exclude_none=True),
             )
             fields = AddedFields.avoiding(settings.columns, settings)
             if outputs is None:
@@ -49,7 +51,7 @@ def open_replay(given: Settings) -> Iterator[Recording]:
             )
 
 
-def _recorded(cluster: Cluster, settings: Settings, field: str, others: set[str]) -> Outputs:
+def _recorded(cluster: Cluster, settings: KafkaSettings, field: str, others: set[str]) -> Outputs:
     if scheme_of(settings.output) != "kafka":
         raise ConfigError("output: a Kafka run can be verified only against its output topics")
     template = Address.parse(settings.output, "output").topic

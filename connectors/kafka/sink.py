@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from streambal.config import Settings
-from streambal.engine.fields import AddedFields
-from streambal.engine.protocols import Outcome, Position, Sink, Span
+from streambal.config import KafkaSettings
+from streambal.engine.records.batch import Outcome, Position, Span
+from streambal.engine.records.fields import AddedFields
+from streambal.engine.running.protocols import Sink
 
 from .. import jsontext
 from .cluster import ARM_FIELD, Address, Cluster, as_broker_error, checked_topic
@@ -144,7 +145,7 @@ class _PlainTopicSink(TopicSink):
             self._cluster.close()
 
 
-def open_sink(settings: Settings, fields: AddedFields, position: Position, reader: object = None) -> Sink:
+def open_sink(settings: KafkaSettings, fields: AddedFields, position: Position, reader: object = None) -> Sink:
     address = Address.parse(settings.output, "output")
     cluster = Cluster(address.servers, settings)
     with as_broker_error(cluster):

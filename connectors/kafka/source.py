@@ -9,10 +9,12 @@ from typing import Any
 
 from kafka import ConsumerRebalanceListener, OffsetAndMetadata, TopicPartition, errors
 
-from streambal.config import Settings
-from streambal.engine.connectors import connector_function, scheme_of
-from streambal.engine.fields import AddedFields
-from streambal.engine.protocols import Arrived, Granted, Position, Revoked, Sink, Source, Store
+from streambal.config import KafkaSettings
+from streambal.engine.connectors import OpenSink, scheme_of
+from streambal.engine.records.batch import Position
+from streambal.engine.records.fields import AddedFields
+from streambal.engine.running.protocols import Arrived, Granted, Partition, Revoked, Sink, Source
+from streambal.engine.state.store import Store
 from streambal.errors import ConfigError, StateError
 
 from .cluster import ARM_FIELD, Address, BrokerError, Cluster, as_broker_error, checked_topic
@@ -40,11 +42,11 @@ _FATAL = (
 _log = logging.getLogger("streambal")
 
 
-def open_source(settings: Settings) -> Source:
-    return KafkaSource(settings)
+def open_source(settings: KafkaSettings, open_sink: OpenSink) -> Source:
+    return KafkaSource(settings, open_sink)
 
 
-def state_topic(settings: Settings, topic: str) -> str:
+def state_topic(settings: KafkaSettings, topic: str) -> str:
     if not settings.group:
         raise ConfigError("group: Kafka needs --group NAME, which also names the state")
     return checked_topic(settings.state_topic or f"{settings.group}-{topic}-state", "state_topic")
@@ -68,10 +70,11 @@ class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]
         self.changes.extend((place.partition, True) for place in assigned)
 
 
-class KafkaSource:
-    is_live = True
+class KafkaSource(Source):
+    settings: KafkaSettings
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: KafkaSettings, open_sink: OpenSink) -> None:
+        self.open_sink = open_sink
         address = Address.parse(settings.input, "input")
         self.settings, self.topic, self.finished = settings, address.topic, False
         self.failure: BaseException | None = None
@@ -101,7 +104,7 @@ class KafkaSource:
             self._listener = _Listener(self.consumer)
             self.consumer.subscribe([self.topic], listener=self._listener)
         self._owned: set[int] = set()
-        self._due: dict[int, float] = {}  # owned partitions that have no lane, and when to open one
+        self._due: dict[int, float] = {}  # owned partitions that have no runner, and when to open one
         self._lag: dict[int, int] = {}
         self._lag_at = 0.0
 
@@ -194,7 +197,7 @@ class KafkaSource:
         self.cluster.close()
 
 
-class _KafkaPartition:
+class _KafkaPartition(Partition):
     checkpoint_seconds, on_error = 0.1, "reject"
 
     def __init__(self, source: KafkaSource, number: int) -> None:
@@ -221,9 +224,7 @@ class _KafkaPartition:
                 source.cluster, self._sender, source.output.topic, source.fields, source.inputs, list(settings.arms)
             )
         else:
-            sink = connector_function(scheme_of(settings.output), "open_sink")(
-                settings, source.fields, None, append=True
-            )
+            sink = source.open_sink(settings, source.fields, None, append=True)
         return DeadLetters(sink, source.cluster, self._sender, source.rejects_topic, source.inputs)
 
     def _seek(self, offset: int | None) -> None:

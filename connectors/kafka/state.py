@@ -8,12 +8,12 @@ import json
 import struct
 import uuid
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from streambal import codec
-from streambal.engine.protocols import Position
-from streambal.engine.tables import Entry, Tables
+from streambal.engine.records.batch import Position
+from streambal.engine.state.tables import Entry, Group, SqliteTables, Unit
 from streambal.errors import StateError
 
 from .cluster import Cluster
@@ -24,7 +24,7 @@ PIECE_BYTES = 500_000  # half of a broker's usual limit
 _PREFIX = struct.Struct("<HI")
 
 
-def restore(messages: Iterator[list[Any]], partition: int, tables: Tables) -> bytes | None:
+def restore(messages: Iterator[list[Any]], partition: int, tables: SqliteTables) -> bytes | None:
     """Fill the tables from a state topic's messages, and return the checkpoint."""
     pieces: dict[int, bytes] = {}
     count = 0
@@ -43,23 +43,23 @@ def restore(messages: Iterator[list[Any]], partition: int, tables: Tables) -> by
                 continue
             rows = json.loads(zlib.decompress(message.value[_PREFIX.size :]))
             # The base class's methods, so that restored rows are not sent again.
-            Tables.put(tables, rows["units"])
+            tables.insert(rows["units"])
             for entry in rows["journal"]:
-                Tables.note(tables, Entry(*entry))
+                SqliteTables.note(tables, Entry(*entry))
     with codec.reading_state():
         return b"".join(pieces[index] for index in range(count)) or None
 
 
-class _LoggedTables(Tables):
+class _LoggedTables(SqliteTables):
     """A local copy on temporary disk, which remembers what has changed since the last commit."""
 
     def __init__(self) -> None:
         super().__init__()
         self.changes: dict[str, list[Any]] = {"units": [], "journal": []}
 
-    def put(self, units: Sequence[Sequence[Any]]) -> None:
-        super().put(units)
-        self.changes["units"] += units
+    def _write(self, units: list[Unit], groups: list[Group]) -> None:
+        super()._write(units, groups)
+        self.changes["units"] += [Unit(i, a.arm, a.probability, a.phase) for a, ids in groups for i in ids] + units
 
     def note(self, entry: Entry) -> None:
         super().note(entry)
@@ -85,12 +85,13 @@ class TopicStore:
         self._sender, self._finish = sender, finish
         self._home = partition % cluster.partitions(topic)
         self._logged = _LoggedTables()
-        self.tables: Tables = self._logged
+        self.tables = self._logged
 
     def load(self) -> bytes | None:
         return restore(self._cluster.read_all(self._topic, self._home), self._partition, self.tables)
 
     def commit(self, checkpoint: bytes, source: Position) -> None:
+        self.tables.flush()
         for table, rows in self._logged.changes.items():
             for data in _packed(table, rows) if rows else ():
                 self._send(f"tables/{uuid.uuid4().hex}", 1, data)

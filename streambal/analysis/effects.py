@@ -13,7 +13,7 @@ from streambal.analysis.run import Run, load_run
 from streambal.analysis.shares import UNSEEN_ARMS
 from streambal.arrays import Floats, Ints
 from streambal.config import Settings, validated
-from streambal.engine.fields import read_manifest
+from streambal.engine.records.fields import read_manifest
 from streambal.errors import ConfigError, InputError, shown, suggestion
 from streambal.features.names import folded
 from streambal.online.rng import derive, resolve_seed
@@ -57,7 +57,7 @@ def analyze_with(
         raise ConfigError(
             f"this run used {settings.method}, which is not a randomised design: its arms follow from the "
             "covariates, so "
-            "units had no known probability of each. Use walk, stationary, triple or random, or sampled blocks"
+            "units had no known probability of each. Use walk, barrier, stationary, triple or random, or sampled blocks"
         )
     if not 0 < level < 1 or replays < 0:
         raise ConfigError("level must be between 0 and 1, and replays zero or more")
@@ -126,7 +126,10 @@ class _Contrast:
         expected = np.minimum(*((side.T @ self._chances).min(axis=1) for side in (features == 1, features == 0)))
         is_rare_level = np.isin(features, (0, 1)).all(axis=0) & (expected < _LEAST_EXPECTED)
         phases = run.phases[units, np.newaxis] == np.unique(run.phases[units])
-        self._covariates = orthonormal_covariates(np.hstack([features[:, ~is_rare_level], phases]))
+        strata = run.strata[units] if len(run.strata) else np.zeros(len(units), dtype=np.int64)
+        large = np.flatnonzero(np.bincount(strata, self._chances.min(axis=1)) >= _LEAST_EXPECTED)[:100]
+        terms = [features[:, ~is_rare_level], phases, strata[:, np.newaxis] == large]
+        self._covariates = orthonormal_covariates(np.hstack(terms))
         # With no effect anywhere these residuals are the same under every assignment, as the test needs.
         self._residuals = self._outcome - self._outcome.mean()
         if self._covariates.shape[1] < len(units) / 2:

@@ -8,7 +8,6 @@ import numpy as np
 from streambal.analysis.run import Run, batches_of
 from streambal.arrays import Floats
 from streambal.config import Settings
-from streambal.engine.lane import described
 from streambal.errors import InputError, shown
 from streambal.features import arrow, values
 from streambal.features.cells import Problem
@@ -33,7 +32,7 @@ def own_outcomes(run: Run, name: str, settings: Settings) -> Floats:
         try:
             found[unit] = _number(value, settings.decimal or run.decimal, missing)
         except InputError as error:
-            raise InputError(described(f"unit {unit + 1}", Problem(str(error), name))) from None
+            raise InputError(Problem(str(error), name).at(f"unit {unit + 1}")) from None
     return found
 
 

@@ -10,20 +10,19 @@ import numpy as np
 from streambal.analysis.shares import recorded_design
 from streambal.arrays import Flags, Floats, Ints
 from streambal.config import Design, Settings
-from streambal.engine.blocks import BlockColorer
-from streambal.engine.connectors import connector_function
-from streambal.engine.dealer import stacked
-from streambal.engine.lane import described
-from streambal.engine.protocols import Batch, Records, Span
-from streambal.engine.reading import read_spans
-from streambal.engine.stream import encoder_for
+from streambal.engine.allocation.allocator import stacked
+from streambal.engine.allocation.blocks import BlockColorer
+from streambal.engine.connectors import connect
+from streambal.engine.records.batch import Batch, Records, Span
+from streambal.engine.records.reading import encoder_for, read_spans, strata_for
 from streambal.errors import ConfigError, InputError
 from streambal.features import arrow
 from streambal.features.names import Header, paths_in, records_of
 from streambal.features.values import text_of
-from streambal.online.balancer import Balancer
+from streambal.online.bands import Walks
 from streambal.online.ledger import Ledger
 from streambal.online.rng import derive
+from streambal.online.walk import NO_STRATA
 
 
 @dataclass
@@ -39,6 +38,7 @@ class Run:
     features: Floats  # in the user's units, with NaN for a missing number
     vectors: Floats
     ids: list[str | None]
+    strata: Ints  # empty in a design that has none
     extra: list[Any]  # the values of one further column
     decimal: str | None  # their decimal mark
     has_arms: bool  # False for a trial run on a file that has none
@@ -50,23 +50,23 @@ class Run:
         table: Floats = np.array([self.shares[phase] for phase in phases.tolist()])[which]
         return table
 
-    def replay(self, design: Design, seed: int, bounds: list[float | None] | None = None) -> Ints:
-        """The arms that another seed would have given. Each phase's bound is added to `bounds`."""
-        arms = self.arms.copy()
+    def replay(self, design: Design, seed: int, walks: list[Walks] | None = None) -> Ints:
+        """The arms that another seed would have given. Each phase's walks are added to `walks`, and measured."""
+        arms, rule = self.arms.copy(), design.rule(measured=walks is not None)
         for phase, shares in self.shares.items():
             members = np.flatnonzero((self.phases == phase) & self.by_design)
             vectors = self.vectors if len(members) == len(arms) else self.vectors[members]
-            key, weights = derive(seed, "replay", phase), dict(zip(self.names, shares.tolist(), strict=True))
-            walk = Balancer(vectors.shape[1], weights, design.rule, key, randomness=design.walk_randomness)
-            chosen = walk._assign_finite(vectors)
+            key = derive(seed, "replay", phase)
+            walk = Walks(vectors.shape[1], shares, rule, key)
+            chosen = walk.assign(vectors, None, self.strata[members] if design.strata else NO_STRATA)
             if design.block == "hold":
                 colorer, ledger = BlockColorer(design, key, shares), Ledger(vectors.shape[1], shares)
                 for start in range(0, len(members), design.block_size):
                     block = slice(start, start + design.block_size)
                     chosen[block] = colorer.color(vectors[block], ledger.imbalance, chosen[block])
                     ledger.record(vectors[block], chosen[block])
-            if bounds is not None:
-                bounds.append(None if design.block == "hold" else walk.bound)
+            if walks is not None:
+                walks.append(walk)
             arms[members] = chosen
         return arms
 
@@ -76,7 +76,7 @@ def batches_of(
 ) -> Iterator[tuple[Batch, list[str]]]:
     """From a path, a data frame or dicts: each batch, with those of the optional columns that exist."""
     if isinstance(table, str | os.PathLike):
-        yield from connector_function("file", "read_columns")(os.fspath(table), settings, wanted, optional)
+        yield from connect("file", "read_columns", settings, os.fspath(table), wanted, optional)
     elif records := records_of(table):
         header = Header(paths_in(records[:100] + records[-100:]))
         for name in wanted:
@@ -91,7 +91,7 @@ def load_run(table: Any, settings: Settings, extra: str | None = None, *, arms_o
         )
     arm = settings.arm_column or "arm"
     own = [arm, f"{arm}_probability", f"{arm}_phase"]
-    wanted = [*settings.columns, *filter(None, [settings.id, extra, None if arms_optional else arm])]
+    wanted = [*settings.columns, *settings.strata, *filter(None, [settings.id, extra, None if arms_optional else arm])]
     units = _Units(settings)
     for batch, present in batches_of(table, settings, wanted, [*own, *filter(None, [settings.event])]):
         units.add(batch, [*present, *filter(None, [extra])])
@@ -103,6 +103,7 @@ def load_run(table: Any, settings: Settings, extra: str | None = None, *, arms_o
         *recorded_design(settings, names, chances, phases),
         *units.matrices(),
         ids=units.ids,
+        strata=np.concatenate([NO_STRATA, *units.strata]),
         extra=units.columns[extra] if extra else [],
         decimal=units.decimal,
         has_arms=bool(labels),
@@ -118,6 +119,8 @@ class _Units:
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self._encoder = settings, encoder_for(settings)
+        self._strata = strata_for(settings)
+        self.strata: list[Ints] = []
         self._features: list[Floats] = []
         self._vectors: list[Floats] = []
         self._seen: set[str | None] = set()
@@ -130,9 +133,9 @@ class _Units:
         batch.needs_ids, self.decimal = False, batch.decimal
         event = settings.event if settings.event in columns else None
         roles = Design(id=settings.id, event=event, decimal=settings.decimal)
-        reading = read_spans([Span(batch, 0, len(batch))], roles, encoder.reader)
+        reading = read_spans([Span(batch, 0, len(batch))], roles, encoder.reader, self._strata)
         if reading.problems:
-            raise InputError(described(batch.place(min(reading.problems)), reading.problems[min(reading.problems)]))
+            raise InputError(reading.problems[min(reading.problems)].at(batch.place(min(reading.problems))))
         encoder.reader.settle(reading.cells, len(batch))
         rows = []
         for row, unit_id in enumerate(reading.ids or [None] * len(batch)):
@@ -140,6 +143,8 @@ class _Units:
                 self._seen.add(unit_id)
                 self.ids.append(unit_id)
                 rows.append(row)
+        if self._strata and reading.strata:
+            self.strata.append(self._strata.indices(reading.strata, np.array(rows, dtype=np.int64)))
         for chunk in encoder.expand(reading.cells, np.array(rows, dtype=np.int64)):
             self._features.append(chunk.copy())
             self._vectors.append(encoder.scaler.scale(chunk))

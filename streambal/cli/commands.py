@@ -9,7 +9,7 @@ import click
 from streambal.cli import options
 from streambal.cli.options import SectionedCommand, setting_options
 from streambal.cli.session import announce_compiling, reporting_errors
-from streambal.config import Settings, load_settings
+from streambal.config import ServiceSettings, Settings, load_settings
 from streambal.errors import ConfigError
 
 _DESIGN = {"Arms": options.ARMS, "Features": options.FEATURES}
@@ -71,10 +71,12 @@ def serve(config: str | None, **flags: Any) -> None:
     """
     with reporting_errors():
         settings = load_settings(flags, config)
-        from streambal.engine.connectors import connector_function
+        from streambal.engine.connectors import connect, sink_opener
 
         announce_compiling()
-        connector_function("http", "serve")(settings, lambda: load_settings(flags, config))
+        connect(
+            "http", "serve", settings, sink_opener(settings), lambda: load_settings(flags, config).only(ServiceSettings)
+        )
 
 
 @click.command(cls=SectionedCommand)
@@ -89,15 +91,15 @@ def verify(config: str | None, **flags: Any) -> None:
     with reporting_errors():
         settings = load_settings(flags, config)
         from streambal.engine import verify as replaying
-        from streambal.engine.connectors import connector_function, scheme_of
+        from streambal.engine.connectors import open_replay
 
         announce_compiling()
-        recordings = connector_function(scheme_of(settings.input), "open_replay")(settings)
+        recordings = open_replay(settings)
         click.echo(f"Confirmed {sum(map(replaying.verify, recordings)):,} arms.")
 
 
 def _recorded_settings(path: str, config: str | None, flags: dict[str, Any]) -> Settings:
-    from streambal.engine.fields import read_manifest
+    from streambal.engine.records.fields import read_manifest
 
     return load_settings(flags, config, read_manifest(path))
 

@@ -10,7 +10,7 @@ from streambal.config import Settings
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-ARMS = "columns arms preset policy seed randomness id"
+ARMS = "columns arms preset policy predictability randomness strata seed name id"
 FEATURES = "numeric boolean categorical weights max_levels missing decimal"
 EVENTS = "assigned catch_up event eligible time capacity expire_after"
 BLOCKS = "block block_method block_size block_effort block_wait proposals"

@@ -11,9 +11,9 @@ import click
 from streambal.cli.session import stop_on_signal
 from streambal.cli.summary import summary
 from streambal.config import Settings
-from streambal.engine.connectors import connector_function, scheme_of
+from streambal.engine.connectors import open_source
 from streambal.engine.loop import Engine
-from streambal.engine.protocols import Source
+from streambal.engine.running.protocols import Source
 
 _QUIET_SECONDS = 0.5
 
@@ -27,20 +27,20 @@ def run_to_end(settings: Settings) -> None:
 
             stack.enter_context(serving_metrics(settings, lambda: engines[0].statuses() if engines else []))
         stop_on_signal(lambda: engines[0].stopping.set() if engines else sys.exit(0))
-        source = connector_function(scheme_of(settings.input), "open_source")(settings)
+        source = open_source(settings)
         engines.append(Engine(source))
-        statuses = engines[0].run(stack.enter_context(_progress_bar(source)))
+        statuses = engines[0].run(stack.enter_context(_progress_bar(source, settings)))
     for status in [] if settings.quiet else statuses:
         title = f"\nPartition {status.partition}\n" if len(statuses) > 1 else ""
         click.echo(title + summary(status, source.settings), err=True)
 
 
 @contextmanager
-def _progress_bar(source: Source) -> Iterator[Callable[[], None]]:
+def _progress_bar(source: Source, settings: Settings) -> Iterator[Callable[[], None]]:
     """Yields the function that redraws it. It appears on a terminal, once a run has proved long."""
     started = time.monotonic()
     bars: list[Any] = []
-    wanted = sys.stderr.isatty() and not source.settings.quiet and (source.settings.output or not sys.stdout.isatty())
+    wanted = sys.stderr.isatty() and not settings.quiet and (settings.output or not sys.stdout.isatty())
 
     def redraw() -> None:
         if wanted and time.monotonic() - started > _QUIET_SECONDS and (progress := source.progress()):

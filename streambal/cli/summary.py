@@ -3,7 +3,7 @@
 import numpy as np
 
 from streambal.arrays import Floats
-from streambal.config import Settings
+from streambal.config import Design
 from streambal.engine.status import Status
 from streambal.text import figure, in_column_order, text_table
 
@@ -17,7 +17,7 @@ _NOTABLE = {
 }
 
 
-def summary(status: Status, settings: Settings) -> str:
+def summary(status: Status, settings: Design) -> str:
     balance, counters = status.balance, status.counters
     notable = "".join(f"; {label}: {counters[name]:,}" for name, label in _NOTABLE.items() if counters[name])
     lines = [f"Assigned {counters['assigned']:,} items by {settings.method}{notable}.", ""]
@@ -48,6 +48,11 @@ def summary(status: Status, settings: Settings) -> str:
         f"Prefix discrepancy {figure(balance.prefix_discrepancy)}; with a coin "
         f"{figure(balance.coin_prefix_discrepancy)}{bound}."
     )
+    if balance.predictability is not None:
+        lines.append(
+            f"{balance.predictability:.0%} of the arms could have been guessed by someone who knew the rule and the "
+            f"history; with a coin {balance.shares.max():.0%}."
+        )
     if shadow := status.shadow:
         lines.append(
             f"Shadow blocks: {shadow['refined']:,.0f} refined, {shadow['skipped']:,.0f} skipped; "

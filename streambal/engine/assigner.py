@@ -5,17 +5,17 @@ import threading
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
-from streambal.config import ArmChange, Design, Settings, validated
-from streambal.engine.desk import Desk, Requests
-from streambal.engine.lane import described
-from streambal.engine.protocols import Assignment
-from streambal.engine.reading import COMPLETE
+from streambal.config import ArmChange, Design, RunSettings, validated
+from streambal.engine.records.batch import Assignment, Batch, Outcome
+from streambal.engine.records.fields import AddedFields
+from streambal.engine.records.reading import COMPLETE
+from streambal.engine.records.tabular import TableBatch
+from streambal.engine.responder import Requests, Responder
 from streambal.errors import ConfigError, InputError, shown, suggestion
-from streambal.features.cells import Problem
-from streambal.features.names import misspelling, records_of
-from streambal.features.values import id_of
+from streambal.features.names import field_of, misspelling, records_of
+from streambal.features.values import id_of, plain_id
 
-_OPTIONS = {*Design.model_fields, "change_arms", "block_wait", "proposals"}
+_OPTIONS = {*Design.model_fields, "change_arms", "block_wait", "proposals", "arm_column"}
 
 
 class Assigner:
@@ -33,13 +33,21 @@ class Assigner:
         for name in settings.keys() - _OPTIONS:
             raise ConfigError(f"{name}: no such setting{suggestion(name, _OPTIONS)}")
         folder = None if state is None else os.fspath(state)
-        self._desk = Desk(validated(Settings, settings | {"columns": columns, "state": folder}))
+        self._responder = Responder(validated(RunSettings, settings | {"columns": columns, "state": folder}))
+        self._id_column = self._responder.settings.id
         self._lock = threading.Lock()
 
     def assign(
         self, record: Mapping[str, Any], *, id: str | int | None = None, eligible: Iterable[str] | None = None
     ) -> Assignment:
         """An id seen before gets its first answer. `eligible` limits a job to those workers."""
+        if eligible is None and type(record) is dict:
+            unit_id = field_of(record, self._id_column) if id is None and self._id_column else id
+            if unit_id is None or (unit_id := plain_id(unit_id)):
+                with self._lock:
+                    answer = self._responder.assign_one(record, unit_id)
+                if answer:
+                    return answer
         controls: dict[str, list[Any]] = {} if id is None else {"id": [id]}
         if eligible is not None:
             controls["eligible"] = [eligible if isinstance(eligible, str) else list(eligible)]
@@ -49,16 +57,27 @@ class Assigner:
         """The same as one `assign` a record, for dicts or a data frame. A bad value means that none is assigned."""
         return self._submit(records_of(records), {})
 
+    def assign_table(self, table: Any) -> Any:
+        """A copy of a pandas, polars or Arrow table, with the added columns. After a bad value, none is assigned."""
+        batch, settings = TableBatch(table), self._responder.settings
+        fields = AddedFields.avoiding(batch.header, settings)
+        return batch.with_answers(fields, self._answer(batch) if len(batch) else Outcome.unanswered(0, {}))
+
     def adopt(self, record: Mapping[str, Any], arm: str, *, id: str | int | None = None) -> Assignment:
         """Count a unit that was given its arm elsewhere."""
         return self._submit([record], {"assigned": [arm]} | ({} if id is None else {"id": [id]}))[0]
 
     def lookup(self, id: str | int) -> Assignment | None:
         with self._lock:
-            return self._desk.lookup(id_of(id) or "")
+            return self._responder.lookup(id_of(id) or "")
 
     def complete(self, id: str | int, actual: Mapping[str, float] | None = None) -> bool:
         """Release a job's demand. False, with no load changed, if the job is unknown, finished or expired."""
+        if not actual and (unit_id := plain_id(id)):
+            with self._lock:
+                answer = self._responder.complete_one(unit_id)
+            if answer:
+                return answer.status == "released"
         return self._submit([actual or {}], {"id": [id], "event": [COMPLETE]})[0].status == "released"
 
     def set_arms(
@@ -70,12 +89,12 @@ class Assigner:
     def status(self) -> dict[str, Any]:
         """Counters, discrepancy, and each arm's count, totals, imbalance and load."""
         with self._lock:
-            self._desk.tick()
-            return self._desk.lane.status().as_json()
+            self._responder.tick()
+            return self._responder.runner.status().as_json()
 
     def close(self) -> None:
         with self._lock:
-            self._desk.close()
+            self._responder.close()
 
     def __enter__(self) -> Self:
         return self
@@ -89,14 +108,15 @@ class Assigner:
                 raise InputError(f"record {row} must be a dict, not {shown(record)}")
         if not records:
             return []
-        if mistake := misspelling(records[0], self._desk.settings.columns):
+        if mistake := misspelling(records[0], self._responder.settings.columns):
             raise InputError(mistake)
-        batch = Requests(records, controls)
+        outcome = self._answer(Requests(records, controls))
+        return [outcome.answers[code] for code in outcome.codes.tolist()]
+
+    def _answer(self, batch: Batch) -> Outcome:
         with self._lock:
-            problems = self._desk.problems(batch) if len(records) > 1 else {}
-            answers = [] if problems else self._desk.submit(batch)
-        problems |= {row: answer for row, answer in enumerate(answers) if isinstance(answer, Problem)}
-        if problems:
-            others = "; the other records were assigned" if len(answers) > 1 else ""
-            raise InputError(described(batch.place(min(problems)), problems[min(problems)]) + others)
-        return [answer for answer in answers if isinstance(answer, Assignment)]
+            outcome = self._responder.submit(batch, all_or_none=len(batch) > 1)
+        if outcome.problems:
+            row, others = min(outcome.problems), "; the other records were assigned" * bool(outcome.codes.max() >= 0)
+            raise InputError(outcome.problems[row].at(batch.place(row)) + others)
+        return outcome

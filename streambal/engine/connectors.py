@@ -1,13 +1,22 @@
-"""Finding a connector by its URL scheme, through the `streambal.connectors` entry points."""
+"""Finding a connector by its URL scheme, and giving it its own settings and no others."""
 
 import functools
 import re
+from collections.abc import Callable, Iterator
 from importlib.metadata import entry_points
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from streambal.config import RunSettings, Settings
 from streambal.errors import ConfigError, shown
 
+if TYPE_CHECKING:
+    from streambal.engine.running.protocols import Sink, Source
+    from streambal.engine.verify import Recording
+
 _GROUP = "streambal.connectors"
+
+# (the run's settings as the source has settled them, the added fields, a position, options) → the run's output
+OpenSink = Callable[..., "Sink"]
 
 
 def scheme_of(url: str | None) -> str:
@@ -16,12 +25,30 @@ def scheme_of(url: str | None) -> str:
     return found[1].lower() if found else "file"
 
 
-def connector_function(scheme: str, name: str) -> Any:
-    """A connector offers some of `open_source`, `open_sink`, `open_replay` and `serve`."""
-    function = getattr(_connector(scheme), name, None)
-    if function is None:
+def connect(scheme: str, name: str, settings: Settings, *arguments: Any, **options: Any) -> Any:
+    """Call one of a connector's functions, such as `open_source`, with the group that its SETTINGS names."""
+    connector = _connector(scheme)
+    if not hasattr(connector, name):
         raise ConfigError(f"the {scheme} connector cannot {name.replace('_', ' ')}s")
-    return function
+    return getattr(connector, name)(settings.only(connector.SETTINGS), *arguments, **options)
+
+
+def sink_opener(settings: Settings) -> OpenSink:
+    def open_sink(settled: RunSettings, *arguments: Any, **options: Any) -> "Sink":
+        merged = settings.changed(**settled.model_dump(exclude_unset=True))
+        sink: Sink = connect(scheme_of(merged.output), "open_sink", merged, *arguments, **options)
+        return sink
+
+    return open_sink
+
+
+def open_source(settings: Settings) -> "Source":
+    source: Source = connect(scheme_of(settings.input), "open_source", settings, sink_opener(settings))
+    return source
+
+
+def open_replay(settings: Settings) -> Iterator["Recording"]:
+    yield from connect(scheme_of(settings.input), "open_replay", settings)
 
 
 @functools.cache

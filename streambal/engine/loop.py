@@ -1,12 +1,13 @@
-"""The event loop: one lane for each partition that the source grants."""
+"""The event loop: one runner for each partition that the source grants."""
 
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 
-from streambal.engine.lane import Lane
-from streambal.engine.protocols import Arrived, Granted, Source, Span
+from streambal.engine.records.batch import Span
+from streambal.engine.running.protocols import Arrived, Granted, Source
+from streambal.engine.running.runner import PartitionRunner
 from streambal.engine.status import Status
 
 _IDLE_POLL, _BUSY_POLL = 0.1, 0.01
@@ -15,13 +16,13 @@ _IDLE_POLL, _BUSY_POLL = 0.1, 0.01
 class Engine:
     def __init__(self, source: Source, clock: Callable[[], float] = time.monotonic) -> None:
         self._source, self._clock = source, clock
-        self._lanes: dict[int, Lane] = {}
+        self._runners: dict[int, PartitionRunner] = {}
         self.stopping = threading.Event()
 
     def statuses(self) -> list[Status]:
         """Safe to call from any thread."""
         lag = self._source.lag()
-        found = [lane.status() for _, lane in sorted(self._lanes.copy().items())]
+        found = [runner.status() for _, runner in sorted(self._runners.copy().items())]
         for status in found:
             status.lag = lag.get(status.partition)
         return found
@@ -35,34 +36,36 @@ class Engine:
                     self._source.stop()
                 self.step()
                 on_step()
-            for number, lane in list(self._lanes.items()):
+            for number, runner in list(self._runners.items()):
                 with self._recovering(number):
-                    lane.drain()
+                    runner.drain()
             if self._source.failure:
                 raise self._source.failure
             return self.statuses()
 
     def step(self) -> None:
-        busy = any(lane.has_work_pending for lane in self._lanes.values())
+        busy = any(runner.has_work_pending for runner in self._runners.values())
         for event in self._source.poll(_BUSY_POLL if busy else _IDLE_POLL):
             if isinstance(event, Granted):
                 with self._recovering(event.partition.number):
-                    self._lanes[event.partition.number] = Lane(self._source.settings, event.partition, self._clock)
+                    self._runners[event.partition.number] = PartitionRunner(
+                        self._source.settings, event.partition, self._clock
+                    )
             elif not isinstance(event, Arrived):
                 self._drop(event.number)
-            elif event.number in self._lanes:
+            elif event.number in self._runners:
                 with self._recovering(event.number):
-                    self._lanes[event.number].feed(Span(event.batch, 0, len(event.batch)))
-        for number, lane in list(self._lanes.items()):
+                    self._runners[event.number].feed(Span(event.batch, 0, len(event.batch)))
+        for number, runner in list(self._runners.items()):
             with self._recovering(number):
-                lane.tick(live=self._source.is_live)
+                runner.tick(live=self._source.is_live)
 
     def _drop(self, number: int) -> None:
-        if lane := self._lanes.pop(number, None):
-            lane.close()
+        if runner := self._runners.pop(number, None):
+            runner.close()
 
     def _drop_all(self) -> None:
-        for number in list(self._lanes):
+        for number in list(self._runners):
             self._drop(number)
 
     @contextmanager

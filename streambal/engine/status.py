@@ -24,6 +24,7 @@ class Balance:
     phase: int
     bound: float | None = None
     backstop: int = 0
+    predictability: float | None = None  # the share of arms that could have been guessed, where it is measured
     loads: Floats | None = None  # what is running now, where arms are workers
 
     @property
@@ -64,6 +65,7 @@ class Status:
             "discrepancy": balance.discrepancy,
             "prefix_discrepancy": balance.prefix_discrepancy,
             "bound": balance.bound,
+            "predictability": balance.predictability,
             "random_prefix_discrepancy": balance.coin_prefix_discrepancy,
             "arms": arms,
         }

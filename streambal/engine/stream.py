@@ -1,27 +1,24 @@
-"""One partition's state. There is no I/O and no clock here."""
+"""One partition's state, and the short way through it for one record. There is no I/O and no clock here."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from streambal import codec
 from streambal.config import ArmChange, Design
-from streambal.engine.dealer import Dealer
-from streambal.engine.protocols import Span
-from streambal.engine.reading import Reading, read_spans
-from streambal.engine.tables import Tables, Unit
-from streambal.engine.workers import Workers
+from streambal.engine.allocation.allocator import Allocator
+from streambal.engine.allocation.experiment import ExperimentAllocator
+from streambal.engine.allocation.workers import WorkerAllocator
+from streambal.engine.records.batch import Assignment, Span
+from streambal.engine.records.reading import Reading, encoder_for, read_spans, strata_for
+from streambal.engine.state.tables import Tables, Unit
 from streambal.errors import ConfigError
-from streambal.features.cells import BOOLEAN, CATEGORICAL, NUMERIC, CellReader
-from streambal.features.encoder import Encoder
+from streambal.features.single import RecordEncoder
 from streambal.online.rng import derive
 
 COUNTERS = ("records", "assigned", "repeats", "rejected", "completed", "ignored_completions", "expired")
-
-
-def encoder_for(design: Design) -> Encoder:
-    declared = {name: kind for kind in (NUMERIC, BOOLEAN, CATEGORICAL) for name in getattr(design, kind)}
-    reader = CellReader(design.columns, declared, design.preset, design.missing)
-    return Encoder(reader, design.preset, design.weights, design.capacity, design.max_levels)
+_UNMET_BY = 0.02
+_UNITS_BEFORE_UNMET = 2000
 
 
 class Stream:
@@ -29,39 +26,97 @@ class Stream:
         if not design.columns:
             raise ConfigError("columns: name the columns to balance, as in --columns a,b,c")
         self.design, self.tables = design, tables
+        seed = derive(seed, "name", design.name) if design.name else seed
         self.seed = derive(seed, "partition", partition) if partition else seed
-        self.encoder = encoder_for(design)
-        self.dealer = (Workers if design.tracks_load else Dealer)(design, self.seed, self.encoder)
+        self.encoder, self.strata = encoder_for(design), strata_for(design)
+        kind = WorkerAllocator if design.tracks_load else ExperimentAllocator
+        self.allocator: Allocator = kind(design, self.seed, self.encoder)
         self.counters = dict.fromkeys(COUNTERS, 0)
         self.clock = 0.0  # the latest time that any record has carried
         self.phases_begun = 0
+        self._single = RecordEncoder(self.encoder, design.decimal)
+        self._next_phase = 0.0  # no phase is due before this many units
+
+    def assign_one(self, record: Mapping[str, Any], unit_id: str | None, now: float) -> Assignment | None:
+        """What a batch of this one record would give. None, for anything unusual, leaves it to that batch."""
+        counters, features = self.counters, self._single.encode(record)
+        stratum = self.strata.known_index(record) if self.strata else -1
+        if features is None or stratum is None or counters["assigned"] >= self._next_phase:
+            return None
+        expires = self.design.expire_after
+        if expires:
+            self.expire(now)
+        if unit_id is not None and (unit := self.tables.get(unit_id)):
+            counters["records"] += 1
+            counters["repeats"] += 1
+            return unit.repeated()
+        allocated = self.allocator.allocate_one(features, stratum, unit_id is not None)
+        if allocated is None:
+            return None
+        answer, job = allocated
+        counters["records"] += 1
+        counters["assigned"] += 1
+        if unit_id is not None:
+            started = self.clock if expires else None
+            self.tables.put_one(Unit(unit_id, answer.arm, answer.probability, answer.phase, started, job))
+        return answer
+
+    def complete(self, unit_id: str, actual: Mapping[str, float]) -> Assignment:
+        unit = self.tables.get(unit_id)
+        released = self._release(unit, actual)
+        self.counters["completed" if released else "ignored_completions"] += 1
+        return Assignment(unit.arm if unit else "", None, None, "released" if released else "ignored")
+
+    def complete_one(self, unit_id: str, now: float) -> Assignment:
+        """What a batch of this one completion would give."""
+        if self.design.expire_after:
+            self.expire(now)
+        answer = self.complete(unit_id, {})
+        self.counters["records"] += 1
+        return answer
 
     def read(self, spans: Sequence[Span]) -> Reading:
-        return read_spans(spans, self.design, self.encoder.reader)
+        return read_spans(spans, self.design, self.encoder.reader, self.strata)
 
     def expire(self, now: float) -> bool:
         """Release the jobs that have run too long. Returns whether there were any."""
         self.clock, before = max(self.clock, now), self.counters["expired"]
         while self.design.expire_after and (overdue := self.tables.started_by(self.clock - self.design.expire_after)):
             for unit in overdue:
-                self.release(unit, {})
+                self._release(unit, {})
             self.counters["expired"] += len(overdue)
         return self.counters["expired"] > before
 
-    def release(self, unit: Unit, actual: dict[str, float]) -> bool:
-        if unit.job is None or not isinstance(self.dealer, Workers):
-            return False
-        self.tables.put([unit._replace(started=None, job=None)])
-        return self.dealer.release(unit.job, actual)
+    def _release(self, unit: Unit | None, actual: Mapping[str, float]) -> bool:
+        released = self.allocator.release(unit.job if unit else None, actual)
+        if unit and unit.job:
+            self.tables.put_one(Unit(*unit[:4]))
+        return released
 
     def units_until_next_phase(self) -> float:
         """Begins any scheduled phase that is due."""
+        self._next_phase = math.inf
         for phase in self.design.phases[self.phases_begun :]:
             if phase.start > self.counters["assigned"]:
-                return phase.start - self.counters["assigned"]
-            self.dealer.change(ArmChange(arms=phase.arms))
+                self._next_phase = phase.start
+                break
+            self.allocator.change(ArmChange(arms=phase.arms))
             self.phases_begun += 1
-        return math.inf
+        return self._next_phase - self.counters["assigned"]
+
+    def concerns(self) -> dict[tuple[str, str], str]:
+        """What may be spoiling the run without being an error, by topic and column."""
+        found, units = self.encoder.concerns(), self.counters["assigned"]
+        if self.strata:
+            found |= self.strata.concerns(units)
+            wanted, balance = self.design.predictability, self.allocator.balance()
+            is_judged = units >= _UNITS_BEFORE_UNMET and balance.shares.tolist() == [0.5, 0.5]
+            if wanted and is_judged and (balance.predictability or 0) > wanted + _UNMET_BY:
+                found["predictability", ""] = (
+                    f"{balance.predictability:.0%} of the arms could be guessed, where {wanted:.0%} was asked for: "
+                    "keeping the strata level forces about a quarter of them"
+                )
+        return found
 
     def save(self) -> codec.Tree:
         return {
@@ -69,7 +124,8 @@ class Stream:
             "clock": self.clock,
             "phases_begun": self.phases_begun,
             "encoder": self.encoder.save(),
-            "dealer": self.dealer.save(),
+            "strata": self.strata and self.strata.save(),
+            "dealer": self.allocator.save(),
         }
 
     def restore(self, saved: codec.Tree) -> None:
@@ -77,4 +133,6 @@ class Stream:
             self.counters = {name: int(saved["counters"][name]) for name in COUNTERS}
             self.clock, self.phases_begun = float(saved["clock"]), int(saved["phases_begun"])
             self.encoder.restore(saved["encoder"])
-            self.dealer.restore(saved["dealer"])
+            if self.strata:
+                self.strata.restore(saved["strata"])
+            self.allocator.restore(saved["dealer"])

@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
 
-from streambal.config import ArmChange, Settings, validated
-from streambal.engine.checkpoint import Checkpoint
-from streambal.engine.lane import Lane
-from streambal.engine.protocols import Batch, Outcome, Position, Span
-from streambal.engine.store import TemporaryStore
-from streambal.engine.tables import Entry
+from streambal.config import ArmChange, RunSettings, validated
+from streambal.engine.records.batch import Batch, Outcome, Position, Span
+from streambal.engine.running.protocols import Partition
+from streambal.engine.running.runner import PartitionRunner
+from streambal.engine.state.checkpoint import Checkpoint
+from streambal.engine.state.store import TemporaryStore
+from streambal.engine.state.tables import Entry
 from streambal.errors import StreambalError, shown
 
 
@@ -28,10 +29,8 @@ class Recording:
     arms: Iterator[tuple[str, str]]  # each output's place and arm, in the input's order
 
 
-class _Replay:
-    """The partition and the sink of a lane that compares in place of writing."""
-
-    transactional, checkpoint_seconds, on_error = True, 0.0, "reject"
+class _Replay(Partition):
+    """The partition and the sink of a runner that compares in place of writing."""
 
     def __init__(self, recording: Recording) -> None:
         self.number, self._recording = recording.number, recording
@@ -67,18 +66,18 @@ def verify(recording: Recording) -> int:
     """How many arms were confirmed. Raises Mismatch at the first that differs."""
     checkpoint = recording.checkpoint
     block = "hold" if checkpoint.design["block"] == "hold" else None  # shadow blocks change no arm
-    settings = validated(Settings, checkpoint.design | {"seed": checkpoint.seed, "block": block})
+    settings = validated(RunSettings, checkpoint.design | {"seed": checkpoint.seed, "block": block})
     total = checkpoint.stream["counters"]["records"] if checkpoint.stream else 0
     changes = [entry for entry in recording.journal if entry.kind == "arms"]
     replay, fed = _Replay(recording), 0
-    with closing(Lane(settings, replay)) as lane:
+    with closing(PartitionRunner(settings, replay)) as runner:
         while fed < total and (batch := next(recording.batches, None)) is not None:
             start = 0
             while start < len(batch) and fed < total:
                 while changes and changes[0].record <= fed:
-                    lane.change_arms(validated(ArmChange, changes.pop(0).detail))
+                    runner.change_arms(validated(ArmChange, changes.pop(0).detail))
                 count = min(len(batch) - start, total - fed, changes[0].record - fed if changes else total)
-                lane.feed(Span(batch, start, start + count))
+                runner.feed(Span(batch, start, start + count))
                 start, fed = start + count, fed + count
     if fed < total:
         raise Mismatch(f"the state covers {total} records, but the input has only {fed}")

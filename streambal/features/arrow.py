@@ -83,6 +83,17 @@ def distinct_values(array: Any, rows: Ints | None) -> tuple[list[Any], Ints]:
     return encoded.dictionary.to_pylist(), to_numpy(encoded.indices, np.int32).astype(np.int64)
 
 
+def texts_and_exceptions(column: Any, plain: str, longest: int) -> tuple[list[Any], list[int]] | None:
+    """An array of text or whole numbers as a list of texts, and the rows that are null, long or not `plain`."""
+    if isinstance(column, list) or not (_is_text(column) or pa.types.is_integer(column.type)):
+        return None
+    texts = column if _is_text(column) else cast(column, pa.string())
+    matches = _call("match_substring_regex", texts, options=_compute.MatchSubstringOptions(plain))
+    is_plain = to_numpy(cast(_call("and_kleene", matches, _call("is_valid", texts)), pa.int8()), np.int8)
+    lengths = to_numpy(cast(_call("binary_length", texts), pa.int64()), np.int64)
+    return texts.to_pylist(), np.flatnonzero((is_plain == 0) | (lengths > longest)).tolist()
+
+
 def as_list(column: Any) -> list[Any]:
     return column if isinstance(column, list) else list(column.to_pylist())
 

@@ -30,6 +30,9 @@ class Problem(NamedTuple):
     reason: str
     column: str | None = None
 
+    def at(self, place: str) -> str:
+        return f"{place}{'' if self.column is None else f', column {shown(self.column)}'}: {self.reason}"
+
 
 @dataclass
 class Cells:
@@ -54,7 +57,7 @@ class CellReader:
         self._numbers_are_plain = not any(
             values.readings(word) or word.casefold() in values.TRUTH_WORDS for word in missing
         )
-        self._range = (0.0, _LARGEST_DEMAND) if preset == "load" else (-limits.MAGNITUDE, limits.MAGNITUDE)
+        self.range = (0.0, _LARGEST_DEMAND) if preset == "load" else (-limits.MAGNITUDE, limits.MAGNITUDE)
 
     def read(self, columns: Sequence[Column], decimal: str | None, skipped: Collection[int]) -> Cells:
         """Changes nothing: `settle` keeps the inferred kinds. Rows in `skipped` neither fail nor infer."""
@@ -76,6 +79,21 @@ class CellReader:
         for column, (row, kind) in cells.inferred.items():
             if row < rows:
                 self.kinds[column] = kind
+
+    def takes_plain_numbers(self, j: int) -> bool:
+        """Whether a typed number in this column, if it is in range, means itself."""
+        return self.kinds[j] == NUMERIC and self._numbers_are_plain
+
+    def settled_cell(self, j: int, value: Any, decimal: str | None) -> tuple[Key | None, float] | None:
+        """One value's feature, if it has one, and its amount. None if it would decide the column's kind."""
+        if self.kinds[j] is None and self._kind_of(value):
+            return None
+        keys: list[Key] = []
+        amount, code = self._cell(j, self._meaning(j, self.kinds[j], value, decimal), keys)
+        return keys[0] if keys else None if code < 0 else (j, None), amount
+
+    def identity(self, level: str) -> str:
+        return values.level_identity(level) if level else level
 
     def _infer(
         self, columns: Sequence[Column], decimal: str | None, skipped: Collection[int], cells: Cells
@@ -145,14 +163,14 @@ class CellReader:
                 f"{shown(value)} is not a number, unlike the rest of the column; if it means no value pass "
                 f"--missing {shown(text)}, and if the column holds categories pass --categorical {shown(self.names[j])}"
             )
-        if not self._range[0] <= number <= self._range[1]:
-            raise InputError(f"{shown(value)} is outside the range {self._range[0]:g} to {self._range[1]:g}")
+        if not self.range[0] <= number <= self.range[1]:
+            raise InputError(f"{shown(value)} is outside the range {self.range[0]:g} to {self.range[1]:g}")
         return number
 
     def _read_list(
         self, j: int, kind: str | None, column: list[Any], decimal: str | None, keys: list[Key]
     ) -> tuple[Floats | list[float], int | list[int], dict[int, str]]:
-        low, high = self._range
+        low, high = self.range
         plain = _PLAIN_TYPES.get(kind, ()) if self._numbers_are_plain else ()
         if len(column) >= _WORTH_AN_ARRAY and set(map(type, column)).issubset(plain):
             with suppress(OverflowError):
@@ -192,9 +210,9 @@ class CellReader:
         if kind == NUMERIC and self._numbers_are_plain:
             numbers = arrow.plain_numbers(column, decimal)
             cells.amounts[j], cells.codes[j] = numbers, j
-            if numbers.min(initial=0) >= self._range[0] and numbers.max(initial=0) <= self._range[1]:
+            if numbers.min(initial=0) >= self.range[0] and numbers.max(initial=0) <= self.range[1]:
                 return {}
-            rest = np.flatnonzero(~((numbers >= self._range[0]) & (numbers <= self._range[1])))
+            rest = np.flatnonzero(~((numbers >= self.range[0]) & (numbers <= self.range[1])))
         distinct, which = arrow.distinct_values(column, rest)
         amounts, codes, errors = self._read_list(j, kind, distinct, decimal, cells.keys)
         rows = np.arange(len(column)) if rest is None else rest

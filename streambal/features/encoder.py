@@ -37,6 +37,7 @@ class Encoder:
         self._weights, self._capacity, self._max_levels = weights, capacity, max_levels
         self._features: dict[Key, int] = {}
         self._spellings: list[Key] = []  # each feature's key as it was first written
+        self.revision = 0  # counts the changes to the layout
         self._levels = [0] * len(reader.names)
         if preset != "raw":
             # Experiments balance this count. Load does not, but it reports it and gives it no weight.
@@ -67,7 +68,7 @@ class Encoder:
                 yield chunk[:filled]
                 continue
             for code in cells.codes[:, rows[done]].tolist():
-                if code >= 0 and self._feature(key := cells.keys[code]) == _UNSEEN:
+                if code >= 0 and self.feature(key := cells.keys[code]) == _UNSEEN:
                     self._add(self._capped(key), self._weights.get(self.reader.names[key[0]], 1.0))
             lookup = self._lookup(cells)
 
@@ -96,6 +97,11 @@ class Encoder:
                 found["empty", name] = f"column {shown(name)} has had no value so far; check its spelling"
         return found
 
+    def settle(self, cells: Cells, rows: int) -> None:
+        """Keep what the first `rows` rows showed about the columns."""
+        self.reader.settle(cells, rows)
+        self.revision += bool(cells.inferred)
+
     def save(self) -> codec.Tree:
         return {"kinds": self.reader.kinds, "features": self._spellings, "scaler": self.scaler.save()}
 
@@ -112,9 +118,10 @@ class Encoder:
         return j, f"{_BUCKET}{zlib.crc32(level_identity(level).encode()) % HASH_BUCKETS}"
 
     def _lookup(self, cells: Cells) -> Ints:
-        return np.array([self._feature(key) for key in cells.keys])
+        return np.array([self.feature(key) for key in cells.keys])
 
-    def _feature(self, key: Key) -> int:
+    def feature(self, key: Key) -> int:
+        """Its number, or −1 if it has not been seen."""
         found = self._features.get(_identity(key))
         return self._features.get(self._capped(key), _UNSEEN) if found is None else found
 
@@ -124,6 +131,7 @@ class Encoder:
             raise InputError(f"the columns make over {limits.FEATURES} features; lower --max-levels")
         self._features[_identity(key)] = self.dim
         self._spellings.append(key)
+        self.revision += 1
         if level:
             self._levels[j] += 1
         kind = CONSTANT if key == _COUNT else NUMBER if level is None else INDICATOR

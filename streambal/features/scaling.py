@@ -27,71 +27,72 @@ _SQUARABLE = 1e100
 
 class Scaler:
     def __init__(self, preset: str) -> None:
-        self._preset = _PRESETS.index(preset)
-        self._table = np.zeros((10, 0))
+        self.preset = _PRESETS.index(preset)
+        self.table = np.zeros((10, 0))
         self.blank = np.zeros(0)  # each feature's value in a record that does not mention it
         self.items = 0
 
     @property
     def weights(self) -> Floats:
-        weights: Floats = self._table[_WEIGHT]
+        weights: Floats = self.table[_WEIGHT]
         return weights
 
     def add(self, kind: int, weight: float, capacity: float) -> None:
-        is_z_score = kind == NUMBER and self._preset == _EXPERIMENT
+        is_z_score = kind == NUMBER and self.preset == _EXPERIMENT
         # Earlier items were zeros of this feature, unless it is a number that they lacked.
         floor = _LEAST_INDICATOR_VARIANCE if kind == INDICATOR else 1e-300
         column = [kind, weight, capacity, floor, kind == CONSTANT, 0 if is_z_score else self.items, 0, 0, 0, 0]
-        self._table = np.ascontiguousarray(np.column_stack([self._table, column]))
+        self.table = np.ascontiguousarray(np.column_stack([self.table, column]))
         self.blank = np.append(self.blank, math.nan if is_z_score else float(kind == CONSTANT))
 
     def scale(self, features: Floats) -> Floats:
         """The vectors for these rows, in order. Missing numbers in `features` become zeros."""
         vectors = np.empty_like(features)
-        _scale(self._table, self._preset, features, vectors)
+        _scale(self.table, self.preset, features, vectors)
         self.items += len(features)
         return vectors
 
     def root_sum_squares(self) -> Floats:
-        table = self._table
+        table = self.table
         result: Floats = np.maximum(np.sqrt(table[_SQUARES] + table[_COUNT] * table[_MEAN] ** 2), table[_LARGEST])
         return result
 
     def outlier(self, feature: int) -> float | None:
         """The size of a value that dwarfs the others."""
-        count, mean, squares, largest, second = self._table[_COUNT:, feature].tolist()
+        count, mean, squares, largest, second = self.table[_COUNT:, feature].tolist()
         typical = min(second, math.hypot(mean, math.sqrt(squares / max(1.0, count))))
         dwarfs = count > _OUTLIER_AFTER and largest > _OUTLIER_RATIO * typical > 0
-        return largest if dwarfs or (largest > _SQUARABLE and self._preset == _EXPERIMENT) else None
+        return largest if dwarfs or (largest > _SQUARABLE and self.preset == _EXPERIMENT) else None
 
     def save(self) -> codec.Tree:
-        return {"items": self.items, "statistics": self._table[_COUNT:]}
+        return {"items": self.items, "statistics": self.table[_COUNT:]}
 
     def restore(self, saved: codec.Tree) -> None:
         self.items = int(saved["items"])
-        codec.fill(self._table[_COUNT:], saved["statistics"])
+        codec.fill(self.table[_COUNT:], saved["statistics"])
 
 
 @kernel
 def _scale(table: Floats, preset: int, features: Floats, vectors: Floats) -> None:
     count, dim = features.shape
     for i in range(count):
-        done = 0
-        while done < dim:
-            if preset == _EXPERIMENT and done + WIDTH <= dim:
-                cell = i * dim + done
-                statistics = simd.shift(simd.address(table), done)
-                if _score_lanes(
-                    statistics, dim, simd.load(simd.address(features), cell), simd.shift(simd.address(vectors), cell)
-                ):
-                    done += WIDTH
-                    continue
-            for j in range(done, min(dim, done + WIDTH)):
-                if math.isnan(features[i, j]):
-                    features[i, j] = vectors[i, j] = 0.0
-                else:
-                    vectors[i, j] = _score(simd.shift(simd.address(table), j), dim, preset, features[i, j])
-            done += WIDTH
+        row, vector = simd.shift(simd.address(features), i * dim), simd.shift(simd.address(vectors), i * dim)
+        scale_row(simd.address(table), dim, preset, row, vector)
+
+
+@inline
+def scale_row(table: Pointer, dim: int, preset: int, features: Pointer, vector: Pointer) -> None:
+    for first in range(0, dim, WIDTH):
+        is_whole = preset == _EXPERIMENT and first + WIDTH <= dim
+        if is_whole and _score_lanes(
+            simd.shift(table, first), dim, simd.load(features, first), simd.shift(vector, first)
+        ):
+            continue
+        for j in range(first, min(dim, first + WIDTH)):
+            if math.isnan(features[j]):
+                features[j] = vector[j] = 0.0
+            else:
+                vector[j] = _score(simd.shift(table, j), dim, preset, features[j])
 
 
 @inline

@@ -19,11 +19,13 @@ MISSING_WORDS = frozenset(
     ["", "na", "n/a", "#n/a", "<na>", "null", "none", "nan", "-nan", "nat", "\\n", "-", "—", "?", "."]
 )
 UNSURE = "?"  # the decimal mark of a file that may well use commas, but has not shown it
+PLAIN_ID = "^[!-~]+$"  # text that `id_of` would give back as it is
 TRUTH_WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
 _DECORATED = re.compile(r"([+-]?)[$€£¥]? ?([+-]?)([\d.,][\d.,' ]*?)(e[+-]?\d+)? ?[%$€£¥]?", re.ASCII | re.IGNORECASE)
 _TYPOGRAPHY = str.maketrans({"−": "-", "’": "'"})
+_PLAIN_ID = re.compile(PLAIN_ID).fullmatch
 _LONGEST_NUMBER = 400
 
 
@@ -100,6 +102,12 @@ def id_of(value: Any) -> str | None:
     if len(text) > limits.ID_CHARACTERS:
         raise InputError(f"the id is longer than {limits.ID_CHARACTERS} characters")
     return text if text.strip() else None
+
+
+def plain_id(value: Any) -> str | None:
+    """What `id_of` would give, for the usual ids alone."""
+    text = str(value) if type(value) is int and -(10**30) < value < 10**30 else value
+    return text if type(text) is str and len(text) <= limits.ID_CHARACTERS and _PLAIN_ID(text) else None
 
 
 def seconds_of(value: Any) -> float:

@@ -84,6 +84,7 @@ class Watcher:
         return {
             "partitions": len(statuses),
             "history": [*self._history.copy(), _point(statuses)] if statuses else [],
+            "predictability": max((s.balance.predictability or 0 for s in statuses), default=0) or None,
             "rejected": sum(status.counters["rejected"] for status in statuses),
             "arms": [{"name": arm, "count": count, "running": running.get(arm)} for arm, count in counts.items()][
                 :_MOST_BARS

@@ -1,4 +1,4 @@
-"""Prometheus metrics, read from the lanes' own counters at scrape time."""
+"""Prometheus metrics, read from the runners' own counters at scrape time."""
 
 import itertools
 from collections.abc import Callable, Iterator
@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from streambal.engine.lane import LATENCY_BOUNDS
+from streambal.engine.running.latency import LATENCY_BOUNDS
 from streambal.engine.status import Balance, Status
 
 # Series by arm and feature stop here, because levels come from the data.
@@ -31,6 +31,7 @@ BY_PARTITION: dict[str, tuple[str, Reading]] = {
     "discrepancy_bound": ("Proved bound on the prefix discrepancy, where one holds.", lambda s: s.balance.bound),
     "random_discrepancy": ("Discrepancy of a coin on the same items.", lambda s: s.balance.coin_discrepancy),
     "random_prefix_discrepancy": ("Prefix discrepancy of that coin.", lambda s: s.balance.coin_prefix_discrepancy),
+    "predictability_ratio": ("Share of arms that could have been guessed.", lambda s: s.balance.predictability),
     "phase": ("How many times the arms have changed.", lambda s: s.balance.phase),
     "backstop_items_total": ("Items that the front rule left to the triple walk.", lambda s: s.balance.backstop),
     "records_total": ("Records of every kind.", _counter("records")),

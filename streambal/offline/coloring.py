@@ -14,7 +14,6 @@ from streambal.online.rng import resolve_seed
 Random = np.random.Generator
 
 # The paper's bound on the chance that one attempt of a sampler fails.
-_ATTEMPT_FAILURE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,13 +105,12 @@ def typical_norm(rows: Floats) -> float:
 
 def first_success(attempt: Callable[[], Coloring | None], attempts: int, fallback: Callable[[], Coloring]) -> Coloring:
     """Repeat `attempt`, correcting its entropy for the other attempts that could have given the same signs."""
-    for failures in range(attempts):
+    for _ in range(attempts):
         found = attempt()
         if found is None:
             continue
         if found.entropy_bits is None or attempts == 1:
             return found
-        # The paper's correction assumes rare failures. Once one is seen, take the worst case instead.
-        correction = math.log2(attempts) if failures else -math.log2(1 - _ATTEMPT_FAILURE)
-        return replace(found, entropy_bits=max(0.0, found.entropy_bits - correction))
+        # Nothing bounds how often an attempt fails, so any of them may have been the one to give these signs.
+        return replace(found, entropy_bits=max(0.0, found.entropy_bits - math.log2(attempts)))
     return fallback()

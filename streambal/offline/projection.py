@@ -10,8 +10,8 @@ from streambal.arrays import Floats
 from streambal.jit import block_kernel
 from streambal.offline.coloring import typical_norm
 from streambal.online import simd
+from streambal.online.buffer import aligned_zeros, padded
 from streambal.online.simd import WIDTH
-from streambal.online.slab import aligned_zeros, padded
 
 _BOX_PENALTY = 2.0
 _PREFIX_PENALTY = 3.0

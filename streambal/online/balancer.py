@@ -1,6 +1,5 @@
 """`Balancer`: vectors in, arms out."""
 
-import math
 import threading
 import warnings
 from typing import Any, Self
@@ -10,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from streambal import codec, limits
 from streambal.arrays import Floats, Ints, as_floats, canonical_csr, is_sparse, require_finite
-from streambal.errors import ConfigError, InputError, OutlierWarning, shown, suggestion
-from streambal.online import kernels, layout, rng
+from streambal.errors import ConfigError, InputError, OutlierWarning, shown
+from streambal.online import layout, rng
 from streambal.online.arms import ArmSpec, named_weights, shares_of
+from streambal.online.bands import Walks, phase_chance
 from streambal.online.ledger import Ledger
-from streambal.online.rows import kernel_form
-from streambal.online.walk import FAILURE_CHANCE, Walk
+from streambal.online.policies import LEAST_PREDICTABILITY, PREDICTABILITY, policy_named
+from streambal.online.walk import Rule
 
 _FLOAT64 = np.dtype(np.float64)
 
@@ -26,34 +26,43 @@ class Balancer:
     Args:
         dim: The length of each vector.
         arms: A count of equal arms, or weights by name.
-        policy: "walk", "stationary", "greedy", "triple" or "random".
+        policy: "walk" (the default), "barrier", "stationary", "greedy", "triple" or "random".
         seed: Fixes the assignments for a given input order. Drawn from the OS if omitted.
         randomness: For "walk", larger is harder to predict and less tightly balanced.
+        predictability: For "barrier", which it selects: the share of arms that could be guessed, from 0.51 to 1.
 
     One balancer may be shared between threads.
     """
 
     def __init__(
-        self, dim: int, arms: ArmSpec = 2, policy: str = "walk", seed: int | None = None, *, randomness: float = 1.0
+        self,
+        dim: int,
+        arms: ArmSpec = 2,
+        policy: str | None = None,
+        seed: int | None = None,
+        *,
+        randomness: float = 1.0,
+        predictability: float | None = None,
     ) -> None:
         if isinstance(dim, bool) or not isinstance(dim, int | np.integer) or not 1 <= dim <= limits.DIMENSIONS:
             raise ConfigError(f"dim must be a whole number from 1 to {limits.DIMENSIONS}, not {shown(dim)}")
-        if policy not in layout.POLICIES:
-            raise ConfigError(
-                f"policy must be one of {', '.join(layout.POLICIES)}, not {shown(policy)}"
-                + suggestion(str(policy), layout.POLICIES)
-            )
-        if not isinstance(randomness, int | float | np.number) or not 1e-3 <= randomness <= 1e6:
-            raise ConfigError(f"randomness must be from 0.001 to 1e6, not {shown(randomness)}")
-        self._dim, self._policy = int(dim), policy
-        self._randomness = float(randomness) if policy == "walk" else 1.0
+        chosen = policy_named(("walk" if predictability is None else "barrier") if policy is None else policy)
+        if predictability is not None and chosen.parameter != "predictability":
+            raise ConfigError(f"predictability sets the barrier policy, not {policy}")
+        self._parameters = {
+            "randomness": _within("randomness", randomness, 1e-3, 1e6),
+            "predictability": _within(
+                "predictability", PREDICTABILITY if predictability is None else predictability, LEAST_PREDICTABILITY, 1
+            ),
+        }
+        self._dim, self._policy = int(dim), chosen.name
         self._weights = named_weights(arms)
         self._seed = rng.resolve_seed(seed)
         self._lock = threading.Lock()
-        # Norms too far apart to add up are balanced separately, each band of sizes by its own walk.
-        self._walk = self._new_walk(0)
-        self._walks = {0: self._walk}
-        self._ledger = Ledger(self._dim, shares_of(self._weights))
+        rule = Rule(chosen, self._parameters.get(chosen.parameter or "", 1.0))
+        self._walks = Walks(self._dim, shares_of(self._weights), rule, self._seed)
+        self._walk, self._ledger = self._walks.main, Ledger(self._dim, self._walks.shares)
+        self._assign_one = self._walk.kernels.assign_one
 
     def assign(self, vector: ArrayLike) -> int:
         """The index of this vector's arm. A bad vector raises InputError and changes nothing."""
@@ -61,7 +70,7 @@ class Balancer:
             vector = as_floats(vector, "the vector")
         if vector.ndim == 1:
             with self._lock:
-                arm = kernels.assign_one(self._walk.slab.data, self._ledger.slab.data, vector)
+                arm: int = self._assign_one(self._walk.buffer.data, self._ledger.buffer.data, vector)
             if arm >= 0:
                 return arm
         if vector.shape != (self._dim,):
@@ -80,9 +89,9 @@ class Balancer:
             raise InputError(f"rows must have shape (n, {self._dim}), not {items.shape}")
         arms = np.empty(items.shape[0], dtype=np.int64)
         with self._lock:
-            outliers = self._outliers()
+            outliers = self._walks.outliers()
             self._assign_checked(items, arms)
-            found = self._outliers() > outliers
+            found = self._walks.outliers() > outliers
         if found:
             warnings.warn(
                 f"a vector differs in length from the others by over {layout.OUTLIER_RATIO:g} times; the "
@@ -137,16 +146,18 @@ class Balancer:
 
         With probability 0.99 it holds at all times, for any stream that does not react to its arms.
         """
-        if self._policy == "random":
-            return None
-        walks = list(self._walks.items())
-        chance = FAILURE_CHANCE / max(1, sum(walk.counter(layout.NONZERO) > 0 for _, walk in walks))
-        return sum(math.ldexp(walk.bound(chance), band * layout.BAND) for band, walk in walks)
+        return self._walks.bound(phase_chance(0))
 
     @property
     def backstop_count(self) -> int:
         """How many items the front rule declined, leaving them to the triple walk."""
-        return sum(walk.counter(layout.DECLINED) for walk in list(self._walks.values()))
+        return self._walks.count(layout.DECLINED)
+
+    @property
+    def measured_predictability(self) -> float | None:
+        """The share of arms so far that someone who knew the rule and the whole history would have guessed."""
+        guessed, items = self._walks.guesses().tolist()
+        return guessed / items if items else None
 
     def to_bytes(self) -> bytes:
         """The whole state, seed included: whoever holds it can predict the assignments."""
@@ -164,19 +175,9 @@ class Balancer:
     def __repr__(self) -> str:
         return f"Balancer(dim={self._dim}, arms={self._weights}, policy={self._policy!r})"
 
-    def _new_walk(self, band: int) -> Walk:
-        key = rng.derive(self._seed, "band", band)
-        return Walk(self._dim, shares_of(self._weights), self._policy, self._randomness, key)
-
-    def _outliers(self) -> int:
-        if len(self._walks) == 1:
-            return self._walk.counter(layout.OUTLIERS)
-        bands_in_use = sum(walk.counter(layout.NONZERO) > 0 for walk in self._walks.values())
-        return sum(walk.counter(layout.OUTLIERS) for walk in self._walks.values()) + max(0, bands_in_use - 1)
-
     def _assign_checked(self, items: Any, arms: Ints) -> None:
         # Either check the rows first or keep a copy of the state, whichever reads less memory.
-        live = [self._walk.slab.data, self._ledger.slab.data]
+        live = [self._walk.buffer.data, self._ledger.buffer.data]
         if items.size <= live[0].size + live[1].size:
             require_finite(items)
             live = []
@@ -190,60 +191,25 @@ class Balancer:
             for data, backup in zip(live, backups, strict=True):
                 data[:] = backup
             raise
-        self._assign_by_band(items[done:], arms[done:])
-
-    def _assign_by_band(self, items: Any, arms: Ints) -> None:
-        bands = np.empty(len(arms), dtype=np.int64)
-        kernels.find_bands(kernel_form(items), bands)
-        unused = Ledger(self._dim, self._ledger.shares)
-        for band in np.unique(bands).tolist():
-            if band not in self._walks:
-                self._walks[band] = self._new_walk(band)
-            members = np.flatnonzero(bands == band)
-            half = 2.0 ** (-band * layout.BAND // 2)  # the whole factor can overflow
-            chosen = np.empty(len(members), dtype=np.int64)
-            self._walks[band].assign(items[members] * half * half, unused, chosen)
-            arms[members] = chosen
-        self._ledger.record(items, arms)
-
-    # The engine uses the methods below. They are kept out of the public surface.
-
-    def _assign_finite(self, items: Floats) -> Ints:
-        """`assign_many` for rows that are already checked, with no lock and no warning."""
-        arms = np.empty(len(items), dtype=np.int64)
-        done = self._walk.assign(items, self._ledger, arms)
-        if done < len(arms):
-            self._assign_by_band(items[done:], arms[done:])
-        return arms
-
-    def _widen(self, dim: int) -> None:
-        """Add dimensions, in which every earlier vector was zero."""
-        if dim == self._dim:
-            return
-        for walk in self._walks.values():
-            walk.widen(dim)
-        self._ledger.widen(dim)
-        self._dim = dim
+        self._walks.assign_by_band(items[done:], self._ledger, arms[done:])
 
     def _save(self) -> codec.Tree:
-        return {
-            "dim": self._dim,
-            "arms": list(self._weights.items()),
-            "policy": self._policy,
-            "seed": self._seed,
-            "randomness": self._randomness,
-            "ledger": self._ledger.save(),
-            "walks": [[band, walk.save()] for band, walk in sorted(self._walks.items())],
-        }
+        settings = {"arms": list(self._weights.items()), "policy": self._policy, "seed": self._seed}
+        parameter = self._walks.rule.policy.parameter
+        stated = {parameter: self._parameters[parameter]} if parameter else {}
+        return settings | stated | {"ledger": self._ledger.save()} | self._walks.save()
 
     @classmethod
     def _restore(cls, saved: codec.Tree) -> Self:
         with codec.reading_state():
-            arms, seed = dict(saved["arms"]), int(saved["seed"])
-            balancer = cls(saved["dim"], arms, saved["policy"], seed, randomness=saved["randomness"])
+            parameters = {name: saved[name] for name in ("randomness", "predictability") if name in saved}
+            balancer = cls(saved["dim"], dict(saved["arms"]), saved["policy"], int(saved["seed"]), **parameters)
             balancer._ledger.restore(saved["ledger"])
-            for band, walk in saved["walks"]:
-                if band not in range(-27, 26):
-                    raise ValueError(f"no such band: {band}")
-                balancer._walks.setdefault(band, balancer._new_walk(band)).restore(walk)
+            balancer._walks.restore(saved)
         return balancer
+
+
+def _within(name: str, value: Any, low: float, high: float) -> float:
+    if not isinstance(value, int | float | np.integer | np.floating) or not low <= value <= high:
+        raise ConfigError(f"{name} must be from {low:g} to {high:g}, not {shown(value)}")
+    return float(value)

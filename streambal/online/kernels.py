@@ -1,62 +1,76 @@
-"""The compiled loops over items. Each stops at the first row that its walk cannot take."""
+"""The compiled loops over items, one set for each policy. Each stops at the first row that its walk cannot take."""
 
+import functools
 import math
+from typing import NamedTuple
 
 from streambal.arrays import Floats, Ints
-from streambal.jit import inline, kernel
+from streambal.jit import kernel, kernel_for
 from streambal.online import layout as at
-from streambal.online import ledger, pairs, policies, rng, rows, simd
-from streambal.online.rows import Row, Rows
-from streambal.online.slab import DIM
+from streambal.online import ledger, pairs, rng, rows, simd
+from streambal.online.buffer import DIM
+from streambal.online.choosing import chooser_of, in_band
+from streambal.online.policy import Policy, Step
+from streambal.online.rows import Rows
 
 
-@inline
-def _in_band(row: Row, square: float) -> bool:
-    """False for NaN and infinity too."""
-    if square != 0.0:
-        return at.SMALLEST_SQUARE <= square < at.LARGEST_SQUARE
-    for j in range(row[1]):  # noqa: SIM110  (numba has no generators)
-        if row[0][j] != 0.0:
-            return False
-    return True
+class Kernels(NamedTuple):
+    assign_rows: Step
+    assign_pairs: Step
+    assign_one: Step
 
 
-@kernel
-def assign_rows(walk: Floats, book: Floats, items: Rows, arms: Ints, start: int, stop: int) -> int:
-    """Any policy and arms, dense or sparse. Returns the index of the first row not assigned."""
-    for i in range(start, stop):
-        row = rows.row_at(items, i)
+@functools.cache
+def kernels_of(policy: Policy) -> Kernels:
+    compiled, choose_arm = kernel_for(policy.name, policy.source), chooser_of(policy)
+
+    @compiled
+    def assign_rows(
+        walk: Floats, book: Floats, items: Rows, arms: Ints, start: int, stop: int, strata: Ints, gaps: Floats
+    ) -> int:
+        """Any arms, dense or sparse. `strata` is empty, or has each row's. Returns the first row not assigned."""
+        state, stratified = simd.address(walk), len(strata) > 0
+        for i in range(start, stop):
+            row = rows.row_at(items, i)
+            square = rows.square(row)
+            if not in_band(row, square):
+                return i
+            own_gaps = simd.shift(simd.address(gaps), strata[i] * gaps.shape[1] if stratified else 0)
+            arms[i] = choose_arm(state, row, square, (own_gaps, stratified))
+            ledger.record(simd.address(book), row, arms[i])
+        return stop
+
+    @compiled
+    def assign_one(walk: Floats, book: Floats, vector: Floats) -> int:
+        """The arm, or −1 with nothing changed for a vector that needs a closer look."""
+        state, row = simd.address(walk), (simd.address(vector), len(vector))
+        if len(vector) != state[DIM]:
+            return -1
         square = rows.square(row)
-        if not _in_band(row, square):
-            return i
-        arms[i] = policies.choose_arm(simd.address(walk), row, square)
-        ledger.record(simd.address(book), row, arms[i])
-    return stop
+        if not in_band(row, square) or square > at.OUTLIER_RATIO**2 * state[at.MAX_SQUARE]:
+            return -1
+        arm: int = choose_arm(state, row, square, (state, False))
+        ledger.record(simd.address(book), row, arm)
+        return arm
 
+    if policy.steering is None:
+        return Kernels(assign_rows, assign_rows, assign_one)
+    assign_while_plain = pairs.tuned_loop(policy.steering)
 
-@kernel
-def assign_pairs(walk: Floats, book: Floats, items: Rows, arms: Ints, start: int, stop: int) -> int:
-    """The same result as `assign_rows`, faster, for dense rows, the default walk and two equal arms."""
-    while start < stop:
-        start = pairs.assign_while_plain(simd.address(walk), simd.address(book), items, simd.address(arms), start, stop)
-        if start == stop or assign_rows(walk, book, items, arms, start, start + 1) == start:
-            break
-        start += 1
-    return start
+    @compiled
+    def assign_pairs(
+        walk: Floats, book: Floats, items: Rows, arms: Ints, start: int, stop: int, strata: Ints, gaps: Floats
+    ) -> int:
+        """The same result as `assign_rows`, faster, for dense rows, two equal arms and no strata."""
+        state, totals = simd.address(walk), simd.address(book)
+        while start < stop:
+            start = assign_while_plain(state, totals, items, simd.address(arms), start, stop)
+            if start == stop or assign_rows(walk, book, items, arms, start, start + 1, strata, gaps) == start:
+                break
+            start += 1
+        return start
 
-
-@kernel
-def assign_one(walk: Floats, book: Floats, vector: Floats) -> int:
-    """The arm, or −1 with nothing changed for a vector that needs a closer look."""
-    state, row = simd.address(walk), (simd.address(vector), len(vector))
-    if len(vector) != state[DIM]:
-        return -1
-    square = rows.square(row)
-    if not _in_band(row, square) or square > at.OUTLIER_RATIO**2 * state[at.MAX_SQUARE]:
-        return -1
-    arm = policies.choose_arm(state, row, square)
-    ledger.record(simd.address(book), row, arm)
-    return arm
+    return Kernels(assign_rows, assign_pairs, assign_one)
 
 
 @kernel
@@ -65,7 +79,7 @@ def find_bands(items: Rows, bands: Ints) -> None:
     for i in range(len(bands)):
         row = rows.row_at(items, i)
         bands[i] = 0
-        if not _in_band(row, rows.square(row)):
+        if not in_band(row, rows.square(row)):
             largest = 0.0
             for j in range(row[1]):
                 largest = max(largest, abs(row[0][j]))
@@ -76,4 +90,4 @@ def find_bands(items: Rows, bands: Ints) -> None:
 def toss_coins(key: rng.Bits, first: int, shares: Floats, arms: Ints) -> None:
     """The random baseline's arms for the items numbered from `first`."""
     for i in range(len(arms)):
-        arms[i] = policies.weighted_coin(simd.address(shares), len(shares), rng.uniform(rng.draw(key, first + i)))
+        arms[i] = rng.weighted_coin(simd.address(shares), len(shares), rng.uniform(rng.draw(key, first + i)))

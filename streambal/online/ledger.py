@@ -8,9 +8,9 @@ from streambal import codec
 from streambal.arrays import Floats, Ints
 from streambal.jit import inline, kernel
 from streambal.online import rows, simd
+from streambal.online.buffer import FIRST_FREE, STRIDE, VECTORS_AT, StateBuffer
 from streambal.online.rows import Row, Rows
 from streambal.online.simd import Pointer
-from streambal.online.slab import FIRST_FREE, STRIDE, VECTORS_AT, Slab
 
 # Scalars, followed by a share and a count for each arm. Vectors: a total, then an imbalance, for each arm.
 ARMS, PEAK, SHARES = range(FIRST_FREE, FIRST_FREE + 3)
@@ -39,44 +39,44 @@ class Ledger:
 
     def __init__(self, dim: int, shares: Floats) -> None:
         self.arms = len(shares)
-        self.slab = Slab(SHARES + 2 * self.arms, 2 * self.arms, dim)
-        self.slab.scalars[ARMS] = self.arms
+        self.buffer = StateBuffer(SHARES + 2 * self.arms, 2 * self.arms, dim)
+        self.buffer.scalars[ARMS] = self.arms
         self.shares[:] = shares
 
     @property
     def shares(self) -> Floats:
-        return self.slab.scalars[SHARES : SHARES + self.arms]
+        return self.buffer.scalars[SHARES : SHARES + self.arms]
 
     @property
     def counts(self) -> Floats:
-        return self.slab.scalars[SHARES + self.arms :]
+        return self.buffer.scalars[SHARES + self.arms :]
 
     @property
     def totals(self) -> Floats:
-        return self.slab.vectors[: self.arms]
+        return self.buffer.vectors[: self.arms]
 
     @property
     def imbalance(self) -> Floats:
-        kept = self.slab.vectors[self.arms :]
+        kept = self.buffer.vectors[self.arms :]
         return np.stack([kept[0], 0.0 - kept[0]]) if self.arms == 2 else kept.copy()
 
     @property
     def discrepancy(self) -> float:
-        return float(np.abs(self.slab.vectors[self.arms :]).max(initial=0.0))
+        return float(np.abs(self.buffer.vectors[self.arms :]).max(initial=0.0))
 
     @property
     def peak(self) -> float:
-        return float(self.slab.scalars[PEAK])
+        return float(self.buffer.scalars[PEAK])
 
     def record(self, items: Any, arms: Ints) -> None:
-        _record_rows(self.slab.data, rows.kernel_form(items), arms)
+        _record_rows(self.buffer.data, rows.kernel_form(items), arms)
 
     def widen(self, dim: int) -> None:
-        self.slab = self.slab.widened(dim)
+        self.buffer = self.buffer.widened(dim)
 
     def start_from(self, imbalance: Floats) -> None:
         kept = 1 if self.arms == 2 else len(imbalance)
-        self.slab.vectors[self.arms :][:kept] = imbalance[:kept]
+        self.buffer.vectors[self.arms :][:kept] = imbalance[:kept]
 
     def reshared(self, shares: Floats) -> "Ledger":
         """A ledger that carries on with new shares, and perhaps more arms."""
@@ -84,13 +84,13 @@ class Ledger:
         successor.counts[: self.arms] = self.counts
         successor.totals[: self.arms] = self.totals
         successor.start_from(self.imbalance)
-        successor.slab.scalars[PEAK] = self.peak
+        successor.buffer.scalars[PEAK] = self.peak
         return successor
 
     def save(self) -> codec.Tree:
-        return {"peak": self.peak, "counts": self.counts, "vectors": self.slab.vectors}
+        return {"peak": self.peak, "counts": self.counts, "vectors": self.buffer.vectors}
 
     def restore(self, saved: codec.Tree) -> None:
-        codec.fill(self.slab.scalars[PEAK : PEAK + 1], [saved["peak"]])
+        codec.fill(self.buffer.scalars[PEAK : PEAK + 1], [saved["peak"]])
         codec.fill(self.counts, saved["counts"])
-        codec.fill(self.slab.vectors, saved["vectors"])
+        codec.fill(self.buffer.vectors, saved["vectors"])

@@ -55,3 +55,12 @@ def fair_sign(bits: Bits) -> float:
 def normal(bits: Bits) -> float:
     radius = math.sqrt(-2.0 * math.log(1.0 - uniform(bits)))
     return radius * math.cos(2.0 * math.pi * uniform(draw(bits, 0)))
+
+
+@inline
+def weighted_coin(shares: Any, arms: int, u: float) -> int:
+    chosen = 0
+    for arm in range(arms):  # with no branch, since none could be predicted
+        chosen = max(chosen, arm * ((u >= 0.0) & (shares[arm] > 0.0)))
+        u -= shares[arm]
+    return chosen

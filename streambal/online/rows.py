@@ -4,13 +4,12 @@ A dense row is (values, length) and a sparse one is (values, count, indices). Th
 on are padded to whole lanes.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
-from numba.extending import overload
-
 from streambal.arrays import is_sparse
-from streambal.jit import inline
+from streambal.jit import inline, inline_as
 from streambal.online import simd
 from streambal.online.simd import WIDTH, Lanes, Pointer
 
@@ -29,16 +28,11 @@ def kernel_form(rows: Any) -> Rows:
 
 def _by_layout(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Callable[..., Any]:
     """One function that compiles to `dense` or `sparse`, by the type of its first argument."""
-    dense, sparse = inline(dense), inline(sparse)
 
     def either(*arguments: Any) -> Any:
         raise TypeError("row arithmetic runs only inside kernels")
 
-    def choose(*arguments: Any) -> Any:
-        chosen = sparse if len(arguments[0]) == 3 else dense
-        return lambda *arguments: chosen(*arguments)
-
-    overload(either, jit_options={"forceinline": True}, strict=False)(choose)
+    inline_as(either, lambda row, *_: sparse if len(row) == 3 else dense)
     return either
 
 
@@ -62,19 +56,29 @@ def _sparse_row(rows: Rows, index: int) -> Row:
     return simd.shift(simd.address(values), first), count, simd.shift(simd.address(indices), first)
 
 
-def _dense_dot(row: Row, vector: Pointer) -> Any:
-    partial = simd.splat(0.0)
-    for j in range(0, row[1], WIDTH):
-        partial = partial + lanes_of(row, j) * simd.load(vector, j)
-    return simd.total(partial)
+@functools.cache
+def summing(term: Callable[..., Any]) -> Callable[..., Any]:
+    """(row, vector) → the sum over dimensions of `term(vector, row)`, which must be zero where the row is."""
+
+    def dense(row: Row, vector: Pointer) -> Any:
+        partial = simd.splat(0.0)
+        for j in range(0, row[1], WIDTH):
+            partial = partial + term(simd.load(vector, j), lanes_of(row, j))
+        return simd.total(partial)
+
+    def sparse(row: Row, vector: Pointer) -> Any:
+        values, count, indices = row
+        partial = simd.splat(0.0)
+        for j in range(count):
+            partial = simd.add_to_lane(partial, indices[j] & (WIDTH - 1), term(vector[indices[j]], values[j]))
+        return simd.total(partial)
+
+    return _by_layout(dense, sparse)
 
 
-def _sparse_dot(row: Row, vector: Pointer) -> Any:
-    values, count, indices = row
-    partial = simd.splat(0.0)
-    for j in range(count):
-        partial = simd.add_to_lane(partial, indices[j] & (WIDTH - 1), values[j] * vector[indices[j]])
-    return simd.total(partial)
+@inline
+def product(entry: Any, item: Any) -> Any:
+    return item * entry
 
 
 def _dense_square(row: Row) -> Any:
@@ -131,7 +135,7 @@ def _sparse_peak_after(row: Row, factor: float, vector: Pointer) -> Any:
 
 
 row_at = _by_layout(_dense_row, _sparse_row)
-dot = _by_layout(_dense_dot, _sparse_dot)
+dot = summing(product)
 square = _by_layout(_dense_square, _sparse_square)
 # vector += factor · row. Both return the largest magnitude among (at least) the entries that change.
 add = _by_layout(_dense_add, _sparse_add)

@@ -11,7 +11,8 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.core.typing.templates import ConcreteTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
 
 Pointer = Any
 Lanes = Any
@@ -229,12 +230,11 @@ def copy_bytes(_: Any, target: Any, source: Any, count: Any) -> Any:
 
 
 def _define_operator(operation: Any, emit: Callable[..., Any]) -> None:
-    apply = _primitive(lambda _, left, right: _emitting(_LANES(_LANES, _LANES), emit))
+    class Typing(ConcreteTemplate):  # type: ignore[misc]
+        cases = (_LANES(_LANES, _LANES),)
 
-    def choose(left: Any, right: Any) -> Any:
-        return (lambda left, right: apply(left, right)) if left == right == _LANES else None
-
-    overload(operation, jit_options={"forceinline": True}, strict=False)(choose)
+    infer_global(operation)(Typing)
+    lower_builtin(operation, _LanesType, _LanesType)(lambda context, builder, _, operands: emit(builder, *operands))
 
 
 _define_operator(operator.add, ir.IRBuilder.fadd)

@@ -9,10 +9,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numba.extending import overload
 
 from streambal.arrays import Floats
-from streambal.jit import inline, kernel
+from streambal.jit import inline, inline_as, kernel
 from streambal.online import simd
 
 _TERMS = 24
@@ -50,21 +49,28 @@ def step_probability(a: float, b: float) -> float:
     return result
 
 
-@kernel
 def threshold_table() -> Any:
     """At each grid point (a, u), the b at which p falls to u; negative where p is below u throughout."""
+    a = np.arange(_A_CELLS + 1)[:, np.newaxis] * _A_LIMIT / _A_CELLS
+    u = np.arange(1, _U_CELLS + 1) / (2 * _U_CELLS)
+    # For each a, p is a polynomial in exp(−b), whose coefficients are those that `step_probability` sums.
+    j = np.arange(1, 30)
+    signs = np.where(a >= _DIRECT_FROM, -((-1.0) ** j), np.pad(_WEIGHTS, (0, len(j) - _TERMS)))
+    coefficients = (signs * np.exp(-j * j * a)).T[::-1, :, np.newaxis]
+
+    def probability(b: Floats) -> Any:
+        total, decay = np.zeros_like(b), np.exp(-b)
+        for coefficient in coefficients:
+            total += coefficient
+            total *= decay
+        return total
+
+    low = np.zeros((len(a), len(u)))
+    is_reached = probability(low) >= u - 1e-9
+    for width in 4.0 / 2 ** np.arange(24):
+        low += width * (probability(low + width) > u)
     table = np.full((_A_CELLS + 2, _TABLE_STRIDE), -1.0, dtype=np.float32)
-    for i in range(_A_CELLS + 1):
-        a = i * _A_LIMIT / _A_CELLS
-        table[i, 0] = 1e30
-        for k in range(1, _U_CELLS + 1):
-            u = k / (2 * _U_CELLS)
-            low, high = 0.0, 8.0
-            if step_probability(a, low) >= u - 1e-9:
-                for _ in range(24):
-                    middle = (low + high) / 2
-                    low, high = (middle, high) if step_probability(a, middle) > u else (low, middle)
-                table[i, k] = low
+    table[: len(a), 0], table[: len(a), 1:-1] = 1e30, np.where(is_reached, low, -1.0)
     return table
 
 
@@ -78,7 +84,7 @@ def _compile_thresholds() -> Any:
     return lambda: simd.address(table)
 
 
-overload(_thresholds, jit_options={"forceinline": True}, strict=False)(_compile_thresholds)
+inline_as(_thresholds, _compile_thresholds)
 
 
 @inline

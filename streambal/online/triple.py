@@ -15,17 +15,16 @@ Three = tuple[float, float, float]
 
 
 @inline
-def add_noise(walkers: Pointer, stride: int, first: int, last: int, variance: float, bits: Bits) -> None:
-    """Add N(0, variance) to each walker in dimensions first..last, leaving their sum as it was."""
+def add_noise(walkers: Pointer, stride: int, j: int, variance: float, bits: Bits) -> None:
+    """Add N(0, variance) to each walker in dimension j, leaving their sum as it was."""
     scale = math.sqrt(1.5 * variance)
-    for j in range(first, last):
-        x = rng.normal(rng.draw(bits, 3 * j))
-        y = rng.normal(rng.draw(bits, 3 * j + 1))
-        z = rng.normal(rng.draw(bits, 3 * j + 2))
-        mean = (x + y + z) / 3.0
-        walkers[j] += scale * (x - mean)
-        walkers[stride + j] += scale * (y - mean)
-        walkers[2 * stride + j] += scale * (z - mean)
+    x = rng.normal(rng.draw(bits, 3 * j))
+    y = rng.normal(rng.draw(bits, 3 * j + 1))
+    z = rng.normal(rng.draw(bits, 3 * j + 2))
+    mean = (x + y + z) / 3.0
+    walkers[j] += scale * (x - mean)
+    walkers[stride + j] += scale * (y - mean)
+    walkers[2 * stride + j] += scale * (z - mean)
 
 
 @inline
@@ -78,3 +77,13 @@ def step(walkers: Pointer, stride: int, variance: float, row: Row, square: float
         if steps[i] != 0.0:
             rows.add(row, steps[i], simd.shift(walkers, i * stride))
     return steps[0] + steps[1] + steps[2]
+
+
+@inline
+def mean_sign(walkers: Pointer, stride: int, variance: float, row: Row, square: float) -> float:
+    """The mean of what `step` would return."""
+    mean = 0.0
+    for i in range(3):
+        along = rows.dot(row, simd.shift(walkers, i * stride))
+        mean += _metropolis(square, along, variance) - _metropolis(square, -along, variance)
+    return mean

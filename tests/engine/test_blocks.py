@@ -8,10 +8,10 @@ from scipy import stats
 
 from streambal import Balancer
 from streambal.config import Design, Settings
-from streambal.engine.blocks import BlockColorer
-from streambal.engine.lane import Lane
-from streambal.engine.protocols import Records, Span
-from streambal.engine.store import TemporaryStore
+from streambal.engine.allocation.blocks import BlockColorer
+from streambal.engine.records.batch import Records, Span
+from streambal.engine.running.runner import PartitionRunner
+from streambal.engine.state.store import TemporaryStore
 from tests.running import arms_of, people, read_csv, run_file, write_csv
 from tests.streams import prefix_discrepancy, unit_vectors
 
@@ -23,10 +23,10 @@ class Bench:
 
     def __init__(self, **settings):
         self.now, self.written = 0.0, []
-        self.lane = Lane(Settings(columns=["x"], seed=1, **settings), self, lambda: self.now)
+        self.runner = PartitionRunner(Settings(columns=["x"], seed=1, **settings), self, lambda: self.now)
 
     def feed(self, count):
-        self.lane.feed(Span(Records([{"x": i % 7} for i in range(count)]), 0, count))
+        self.runner.feed(Span(Records([{"x": i % 7} for i in range(count)]), 0, count))
 
     def open_store(self):
         return TemporaryStore()
@@ -49,13 +49,13 @@ def run_vectors(tmp_path, rows, **settings):
 
 def test_a_block_is_released_by_size_or_by_time():
     bench = Bench(block="hold", block_size=10, block_wait=2)
-    with closing(bench.lane):
+    with closing(bench.runner):
         bench.feed(7)
         bench.now = 1.0
         bench.feed(7)
         assert len(bench.written) == 10
         for bench.now, expected in ((2.9, 10), (3.0, 14)):
-            bench.lane.tick(live=True)
+            bench.runner.tick(live=True)
             assert len(bench.written) == expected
 
 
@@ -111,11 +111,11 @@ def test_a_slow_refiner_skips_blocks_and_never_stalls_the_stream(monkeypatch):
     gate, color = threading.Event(), BlockColorer.color
     monkeypatch.setattr(BlockColorer, "color", lambda *arguments: gate.wait() and color(*arguments))
     bench = Bench(block="shadow", block_size=10)
-    with closing(bench.lane):
+    with closing(bench.runner):
         bench.feed(500)
         assert len(bench.written) == 500
         gate.set()
-        bench.lane.drain()
-        figures = bench.lane.status().shadow
+        bench.runner.drain()
+        figures = bench.runner.status().shadow
     assert figures["skipped"] >= 41
     assert figures["skipped"] + figures["refined"] == 50

@@ -14,9 +14,9 @@ import pytest
 
 from streambal import Assigner, InputError, StateError
 from streambal.config import Settings
+from streambal.engine.connectors import open_replay, open_source
 from streambal.engine.loop import Engine
 from streambal.engine.verify import Mismatch, verify
-from streambal_connectors.files import open_replay, open_source
 from tests.running import (
     COLUMNS,
     COMMAND,
@@ -264,7 +264,7 @@ def test_a_changed_or_missing_output_is_refused(finished):
         lambda data: b"",
         lambda data: data[:5000],
         lambda data: b"x" * len(data),
-        lambda data: data.replace(b"SBAL\x01\0", b"SBAL\x01\0X")[: len(data)],
+        lambda data: data.replace(b"SBAL\x02\0", b"SBAL\x02\0X")[: len(data)],
     ],
 )
 def test_a_damaged_store_is_refused(finished, damage):

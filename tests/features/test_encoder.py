@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 
 from streambal import Assigner, InputError
 from streambal.config import Design
-from streambal.engine.dealer import stacked
-from streambal.engine.desk import Requests
-from streambal.engine.stream import encoder_for
+from streambal.engine.allocation.allocator import stacked
+from streambal.engine.records.reading import encoder_for
+from streambal.engine.responder import Requests
 from tests.running import COLUMNS, arms_of, people, run_file, write_csv
 
 
@@ -75,7 +75,7 @@ def test_inference_rejection_and_new_levels_do_not_depend_on_batching(rows, size
     def answers(size):
         with Assigner(["x", "y"], seed=1, max_levels=2, preset=preset, arms=3) as assigner:
             batches = [Requests(records[start : start + size]) for start in range(0, len(records), size)]
-            found = [answer for batch in batches for answer in assigner._desk.submit(batch)]
+            found = [answer for batch in batches for answer in assigner._responder.submit(batch).by_row()]
             return [getattr(answer, "arm", "bad") for answer in found], assigner.status()
 
     assert answers(size) == answers(len(records))

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from streambal import InputError, StreambalError, limits
 from streambal_connectors.files import chunks
-from streambal_connectors.files.documents import json_items
+from streambal_connectors.files.formats.json import json_items
 from streambal_connectors.files.framing import LINE, Framer
 from tests.files.test_forms import SAME
 from tests.running import arms_of, read_csv, run_file

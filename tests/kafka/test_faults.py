@@ -11,8 +11,8 @@ from kafka.coordinator.assignors.range import RangePartitionAssignor
 
 from streambal import Assigner
 from streambal.config import Settings, validated
+from streambal.engine.connectors import open_source
 from streambal.engine.loop import Engine
-from streambal_connectors.kafka import open_source
 from tests.broker import LocalBroker, Topics
 from tests.kafka.test_topics import encoded, verified
 from tests.running import COLUMNS, COMMAND, KILLS, background, cli, free_port, is_listening, people, wait_until

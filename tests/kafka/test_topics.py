@@ -10,9 +10,10 @@ from kafka.producer.future import FutureProduceResult, FutureRecordMetadata
 
 from streambal import Balancer, ConfigError, StateError
 from streambal.config import Settings, validated
+from streambal.engine.connectors import open_replay, open_source
 from streambal.engine.loop import Engine
 from streambal.engine.verify import verify
-from streambal_connectors.kafka import open_replay, open_source, state
+from streambal_connectors.kafka import state
 from tests.broker import Topics
 from tests.running import COLUMNS, arms_of, people, run_file, write_csv
 from tests.streams import unit_vectors

@@ -87,6 +87,7 @@ def test_the_report_shows_the_runs_own_figures(browser, tmp_path):
     browser.get((tmp_path / "report.html").as_uri())
     assert text_of(browser, "#prefix") == figure(status.balance.prefix_discrepancy)
     assert text_of(browser, "#policies tr:last-child td") == "random"
+    assert len(browser.find_elements(By.CSS_SELECTOR, "#trade-off circle")) == 12
     assert "30.00%" in text_of(browser, "#arms")
     check_page(browser, "report")
 
@@ -109,4 +110,4 @@ def test_policies_can_be_compared_on_a_file_with_no_arms(browser, tmp_path):
     )
     browser.get((tmp_path / "trial.html").as_uri())
     assert "trial run" in text_of(browser, "body")
-    assert len(browser.find_elements(By.CSS_SELECTOR, "#policies tr")) == 7
+    assert len(browser.find_elements(By.CSS_SELECTOR, "#policies tr")) == 8

@@ -89,7 +89,7 @@ def test_observed_frequencies_agree_with_the_reported_entropy(sample, rows):
 def test_a_retry_costs_entropy_and_a_fallback_says_so():
     rows = plus_minus(64, 4)
     once, retried = (offline.sample_spencer(rows, seed=1, constants=SamplingConstants(attempts=n)) for n in (1, 8))
-    assert retried.entropy_bits == pytest.approx(once.entropy_bits + np.log2(0.99))
+    assert retried.entropy_bits == pytest.approx(once.entropy_bits - 3)
     hopeless = offline.sample_spencer(rows, seed=1, constants=replace(SamplingConstants.paper(), column_ratio=1))
     assert hopeless.fallback
     assert hopeless.entropy_bits is None

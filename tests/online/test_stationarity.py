@@ -28,7 +28,7 @@ def final_vectors(policy, norms):
     for seed in range(RUNS):
         balancer = Balancer(2, policy=policy, seed=seed)
         balancer.assign_many(rows)
-        finals.append(balancer._walk.slab.vectors.copy())
+        finals.append(balancer._walk.buffer.vectors.copy())
     return np.array(finals), norms.max(), rows[-1] / norms[-1]
 
 
@@ -51,7 +51,7 @@ def test_the_walkers_add_up_to_the_signed_sum():
     rows = unit_vectors(5000, 3) * np.linspace(1, 3, 5000)[:, None]
     balancer = Balancer(3, policy="triple", seed=1)
     signs = 1 - 2 * balancer.assign_many(rows)
-    np.testing.assert_allclose(balancer._walk.slab.vectors[1:4].sum(axis=0), signs @ rows, atol=1e-9)
+    np.testing.assert_allclose(balancer._walk.buffer.vectors[1:4].sum(axis=0), signs @ rows, atol=1e-9)
 
 
 @numba.njit

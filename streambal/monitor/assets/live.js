@@ -47,11 +47,12 @@ function drawBars(table, headings, rows) {
   }
 }
 
-function draw({ partitions, history, rejected, arms, features }) {
+function draw({ partitions, history, predictability, rejected, arms, features }) {
   byId("state").textContent = partitions > 1 ? `Live: the worst of this process's ${partitions} partitions.` : partitions ? "Live." : "Waiting for input.";
   if (!history.length) return;
   const series = (name) => history.map((point) => point[name]);
   for (const name of ["records", "prefix", "random", "bound"]) byId(name).textContent = figure(history.at(-1)[name]);
+  byId("predictability").textContent = predictability ? `${Math.round(100 * predictability)}%` : "-";
   byId("rejected").textContent = figure(rejected);
   const lines = { bound: series("bound"), coin: series("random"), now: series("discrepancy"), ours: series("prefix") };
   drawChart(byId("discrepancy"), series("time"), lines, true);

@@ -1,0 +1,33 @@
+"""The table of formats."""
+
+from pathlib import PurePath
+
+from streambal.errors import ConfigError, shown, suggestion
+
+from ..format import Format
+from . import csv, json, jsonl, npy, parquet, tsv, xlsx
+
+FORMATS = [
+    csv.FORMAT,
+    tsv.FORMAT,
+    json.FORMAT,
+    jsonl.FORMAT,
+    parquet.FORMAT,
+    npy.FORMAT,
+    xlsx.FORMAT,
+]  # fmt: skip
+
+
+def format_named(name: str, setting: str = "format") -> Format:
+    by_name = {form.name: form for form in FORMATS}
+    if name not in by_name:
+        raise ConfigError(f"{setting}: {shown(name)} is not one of {', '.join(by_name)}{suggestion(name, by_name)}")
+    return by_name[name]
+
+
+def format_of(path: str | None, stated: str | None, setting: str = "format") -> Format | None:
+    """As stated, or else by the file's suffix."""
+    if stated:
+        return format_named(stated, setting)
+    suffix = PurePath((path or "").lower().removesuffix(".gz")).suffix.lstrip(".")
+    return next((form for form in FORMATS if suffix in form.suffixes), None)

@@ -1,0 +1,21 @@
+"""Settings. Each field's description is its flag's help."""
+
+from streambal.config.design import ArmChange, Design, Phase
+from streambal.config.groups import FileSettings, KafkaSettings, RunSettings, ServiceSettings, Settings, WatchSettings
+from streambal.config.loading import ENV_PREFIX, load_settings
+from streambal.config.types import validated
+
+__all__ = [
+    "ENV_PREFIX",
+    "ArmChange",
+    "Design",
+    "FileSettings",
+    "KafkaSettings",
+    "Phase",
+    "RunSettings",
+    "ServiceSettings",
+    "Settings",
+    "WatchSettings",
+    "load_settings",
+    "validated",
+]

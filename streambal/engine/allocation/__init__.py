@@ -1,0 +1,1 @@
+"""Who gets which arm: experiments, workers, and blocks."""

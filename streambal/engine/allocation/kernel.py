@@ -1,0 +1,56 @@
+"""An experiment's whole step in one compiled loop, which serves a file's rows and a single record alike."""
+
+import functools
+
+import numpy as np
+
+from streambal.arrays import Floats, Ints
+from streambal.features.scaling import scale_row
+from streambal.jit import kernel_for
+from streambal.online import ledger, rng, rows, simd
+from streambal.online.choosing import chooser_of, in_band
+from streambal.online.policy import Policy, Step
+
+
+@functools.cache
+def allocation_kernel(policy: Policy) -> Step:
+    choose_arm = chooser_of(policy)
+
+    @kernel_for(policy.name, policy.source)
+    def allocate_rows(
+        features: Floats,
+        vectors: Floats,
+        arms: Ints,
+        strata: Ints,
+        first_item: int,
+        statistics: Floats,
+        preset: int,
+        walk: Floats,
+        gaps: Floats,
+        user: Floats,
+        live: Floats,
+        coin: Floats,
+        coin_key: int,
+    ) -> int:
+        """Scale each row, choose its arm, and enter it in the ledgers.
+
+        Returns how many it did. The row after those is scaled, but its size is outside the walk's band.
+        """
+        dim, stratified = features.shape[1], len(strata) > 0
+        shares, count = simd.shift(simd.address(coin), ledger.SHARES), int(coin[ledger.ARMS])
+        for i in range(len(arms)):
+            own = simd.shift(simd.address(features), i * dim), dim
+            row = simd.shift(simd.address(vectors), i * dim), dim
+            scale_row(simd.address(statistics), dim, preset, own[0], row[0])
+            square = rows.square(row)
+            if not in_band(row, square):
+                return i
+            own_gaps = simd.shift(simd.address(gaps), strata[i] * gaps.shape[1] if stratified else 0)
+            arms[i] = choose_arm(simd.address(walk), row, square, (own_gaps, stratified))
+            tossed = rng.weighted_coin(shares, count, rng.uniform(rng.draw(np.uint64(coin_key), first_item + i)))
+            ledger.record(simd.address(user), own, arms[i])
+            ledger.record(simd.address(live), row, arms[i])
+            ledger.record(simd.address(coin), row, tossed)
+        return len(arms)
+
+    return allocate_rows

@@ -1,0 +1,1 @@
+"""A partition at work, and what it asks of connectors."""

@@ -1,0 +1,79 @@
+"""What the engine knows of sources and sinks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple, Protocol
+
+from streambal.config import RunSettings
+from streambal.engine.records.batch import Batch, Outcome, Position, Span
+from streambal.engine.state.store import Store
+
+
+class Sink(Protocol):
+    def write(self, span: Span, outcome: Outcome) -> None:
+        """Put out the span's records with their answers, and set the bad ones aside."""
+
+    def position(self) -> Position:
+        """Make what was written durable, and say where a restart should continue."""
+
+    def close(self) -> None: ...
+
+
+class Partition(ABC):
+    """An independent stream that this process has been given."""
+
+    number = 0
+    transactional = True  # whether its output stays unseen until the commit
+    # Defaults for the settings of the same names.
+    checkpoint_seconds = 0.0
+    on_error = "reject"
+
+    @abstractmethod
+    def open_store(self) -> Store: ...
+
+    @abstractmethod
+    def start(self, source: Position, sink: Position) -> Sink:
+        """Resume reading and writing; both positions are None the first time."""
+
+
+class Granted(NamedTuple):
+    partition: Partition
+
+
+class Revoked(NamedTuple):
+    number: int
+
+
+class Arrived(NamedTuple):
+    number: int
+    batch: Batch
+
+
+class Source(ABC):
+    settings: RunSettings  # with what the source worked out, such as the columns
+    finished = False
+    failure: BaseException | None = None  # why it finished early, raised once the records before it are out
+    is_live = True  # whether records can be slow to come, so that a block must not wait for ever
+
+    @abstractmethod
+    def poll(self, timeout: float) -> Iterator[Granted | Revoked | Arrived]:
+        """What has happened, waiting at most `timeout` seconds and never to fill a batch."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def stop(self) -> None:
+        """Take no more input. `poll` still gives what cannot be read again, and then `finished` is set."""
+        self.finished = True
+
+    def recover(self, number: int, error: Exception) -> bool:
+        """Whether the source will grant this partition again, so that its work can be redone."""
+        return False
+
+    def progress(self) -> tuple[int, int] | None:
+        """Work done and work in all, where known."""
+        return None
+
+    def lag(self) -> Mapping[int, int]:
+        """Records waiting in each partition, where known."""
+        return {}

@@ -1,0 +1,1 @@
+"""What outlives a process: checkpoints, tables, and the stores that commit them."""

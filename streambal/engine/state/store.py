@@ -1,0 +1,127 @@
+"""What a store is; the embedded one behind `--state`; and the stand-in for runs without one."""
+
+import os
+import sqlite3
+from pathlib import Path
+from typing import Protocol
+
+from streambal.engine.records.batch import Position
+from streambal.engine.state.tables import SqliteTables, Tables
+from streambal.errors import StateError
+
+FORMAT = 1
+_DATABASE, _MARKER = "state.sqlite", "committed"
+
+
+class Store(Protocol):
+    """A checkpoint and the tables, which commit together."""
+
+    durable: bool
+
+    @property
+    def tables(self) -> Tables: ...
+
+    def load(self) -> bytes | None: ...
+
+    def commit(self, checkpoint: bytes, source: Position) -> None: ...
+
+    def close(self) -> None:
+        """Drop whatever was not committed."""
+
+
+def open_store(folder: str | None) -> Store:
+    return FolderStore(Path(folder)) if folder else TemporaryStore()
+
+
+def sync_folder(folder: Path) -> None:
+    """Make a new file's name as durable as its content."""
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+class TemporaryStore:
+    durable = False
+
+    def __init__(self) -> None:
+        self.tables = SqliteTables()
+
+    def load(self) -> bytes | None:
+        return None
+
+    def commit(self, checkpoint: bytes, source: Position) -> None:
+        """Nothing outlives the process."""
+
+    def close(self) -> None:
+        self.tables.close()
+
+
+class FolderStore:
+    durable = True
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        # The state holds the seed, so only its owner may read it.
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if not (folder / _DATABASE).exists():
+            (folder / _DATABASE).touch(mode=0o600)
+        self._marked = (folder / _MARKER).exists()
+        self._db = sqlite3.connect(folder / _DATABASE, timeout=0, check_same_thread=False)
+        try:
+            self.tables = self._open()
+        except BaseException:
+            self._db.close()
+            raise
+
+    @staticmethod
+    def exists(folder: Path) -> bool:
+        return (folder / _DATABASE).exists()
+
+    def _open(self) -> SqliteTables:
+        try:
+            # The lock lasts as long as the connection, and the system drops it if the process dies.
+            self._db.executescript(
+                "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
+                "BEGIN EXCLUSIVE; COMMIT;"
+            )
+            version = self._db.execute("PRAGMA user_version").fetchone()[0]
+            if version > FORMAT:
+                raise StateError(
+                    f"{self._folder} has format {version} and this release reads {FORMAT}; upgrade streambal"
+                )
+            verdict = self._db.execute("PRAGMA quick_check(1)").fetchone()[0]
+            if verdict != "ok":
+                raise sqlite3.DatabaseError(verdict)
+            self._db.executescript(
+                "CREATE TABLE IF NOT EXISTS checkpoint (only INTEGER PRIMARY KEY, data BLOB NOT NULL);"
+                f"PRAGMA user_version = {FORMAT};"
+            )
+            return SqliteTables(self._db)
+        except sqlite3.OperationalError as error:
+            busy = error.sqlite_errorcode == sqlite3.SQLITE_BUSY
+            reason = "another process is using it" if busy else str(error)
+            raise StateError(f"cannot open the state in {self._folder}: {reason}") from None
+        except sqlite3.DatabaseError as error:
+            raise StateError(f"the state in {self._folder} is damaged: {error}") from None
+
+    def load(self) -> bytes | None:
+        row = self._db.execute("SELECT data FROM checkpoint").fetchone()
+        # SQLite takes an emptied file for a new database; starting afresh would overwrite the output.
+        if row is None and self._marked:
+            raise StateError(f"the state in {self._folder} is damaged: {_DATABASE} has lost its checkpoint")
+        return bytes(row[0]) if row else None
+
+    def commit(self, checkpoint: bytes, source: Position) -> None:
+        self.tables.flush()
+        self._db.execute("INSERT OR REPLACE INTO checkpoint VALUES (1, ?)", (checkpoint,))
+        self._db.commit()
+        if not self._marked:
+            (self._folder / _MARKER).touch()
+            sync_folder(self._folder)
+            self._marked = True
+
+    def close(self) -> None:
+        self.tables.close()

@@ -1,0 +1,220 @@
+"""State that grows with the stream, and so lives on disk: units by id, and the journal."""
+
+import functools
+import json
+import sqlite3
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import orjson
+
+from streambal.engine.records.batch import Assignment
+from streambal.engine.state.bloom import BloomFilter
+
+_SCHEMA = """
+CREATE TABLE IF NOT EXISTS units (
+    id TEXT PRIMARY KEY, arm TEXT NOT NULL, probability REAL, phase INTEGER, started REAL, job BLOB
+) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS running ON units (started) WHERE started IS NOT NULL;
+CREATE TABLE IF NOT EXISTS journal (record INTEGER, kind TEXT NOT NULL, detail TEXT NOT NULL);
+CREATE INDEX IF NOT EXISTS by_record ON journal (record);
+"""
+_CACHE_KIB = 128 << 10
+_MOST_UNWRITTEN = 4096
+_MOST_UNWRITTEN_NEW = 100_000  # a longer sorted run touches each page of the index fewer times
+_LARGE_BATCH = 1000
+
+
+@functools.lru_cache(maxsize=1 << 12)
+def _repeat(arm: str, probability: float | None, phase: int | None) -> Assignment:
+    return Assignment(arm, probability, phase, "repeat")
+
+
+class Unit(NamedTuple):
+    """`job` is what a running job holds, as JSON, and `started` is set while it can expire."""
+
+    id: str
+    arm: str
+    probability: float | None
+    phase: int | None
+    started: float | None = None
+    job: str | None = None
+
+    def repeated(self) -> Assignment:
+        return _repeat(self.arm, self.probability, self.phase)
+
+
+class Entry(NamedTuple):
+    """Something outside the input that happened after `record` records: a block's "cut", or new "arms"."""
+
+    record: int
+    kind: str
+    detail: Any = None
+
+
+Group = tuple[Assignment, list[str]]  # new units that hold no job, and their one answer
+
+
+class Tables(ABC):
+    """Writes wait in memory until there are enough to be worth a statement, or something must see them."""
+
+    def __init__(self) -> None:
+        self._units: dict[str, Unit] = {}
+        self._groups: dict[Assignment, list[str]] = {}
+        self._grouped = 0
+        self._filter: BloomFilter | None = None
+
+    def get(self, unit_id: str) -> Unit | None:
+        if self._groups:
+            self.flush()
+        return self._units.get(unit_id) or self._select_one(unit_id)
+
+    def find(self, ids: list[str]) -> dict[str, Unit]:
+        """Those of these distinct ids that are known."""
+        if len(ids) >= _LARGE_BATCH and not (self._filter or self._units or self._groups) and self._can_filter():
+            self._filter = BloomFilter()
+        if self._filter:
+            self._filter.add(self._units)
+            ids = self._filter.perhaps_known(ids)
+        if not ids:
+            return {}
+        self.flush()
+        return {row[0]: Unit(*row) for row in self._select(ids)}
+
+    def put_one(self, unit: Unit) -> None:
+        self._units[unit.id] = unit
+        if len(self._units) >= _MOST_UNWRITTEN:
+            self.flush()
+
+    def add(self, ids: list[str], answer: Assignment) -> None:
+        """New units that hold no job."""
+        self._groups.setdefault(answer, []).extend(ids)
+        self._grouped += len(ids)
+        if self._filter:
+            self._filter.add(ids)
+        if self._grouped >= (_MOST_UNWRITTEN_NEW if self._filter else _LARGE_BATCH):
+            self._write_behind()
+
+    def started_by(self, moment: float) -> list[Unit]:
+        """The oldest few of the running jobs that started at or before `moment`."""
+        self.flush()
+        return [Unit(*row) for row in self._select_started(moment)]
+
+    def _write_behind(self) -> None:
+        """Begin to write what waits, and perhaps return before it is done."""
+        if self._units or self._groups:
+            units, groups, self._units, self._groups = self._units, self._groups, {}, {}
+            self._grouped = 0
+            if self._filter:
+                self._filter.add(units)
+            self._write(list(units.values()), list(groups.items()))
+
+    def flush(self) -> None:
+        self._write_behind()
+
+    def _can_filter(self) -> bool:
+        """Whether the table is empty, and all that it will hold will come through this object."""
+        return False
+
+    @abstractmethod
+    def _select_one(self, unit_id: str) -> Unit | None: ...
+
+    @abstractmethod
+    def _select(self, ids: list[str]) -> Iterable[Sequence[Any]]: ...
+
+    @abstractmethod
+    def _select_started(self, moment: float) -> Iterable[Sequence[Any]]: ...
+
+    @abstractmethod
+    def _write(self, units: list[Unit], groups: list[Group]) -> None: ...
+
+    @abstractmethod
+    def note(self, entry: Entry) -> None: ...
+
+    @abstractmethod
+    def journal(self, after: int = -1) -> Iterator[Entry]: ...
+
+
+class SqliteTables(Tables):
+    """Writes join the connection's open transaction. Without a connection it uses a temporary file."""
+
+    def __init__(self, connection: sqlite3.Connection | None = None) -> None:
+        super().__init__()
+        if connection is None:
+            connection = sqlite3.connect("", check_same_thread=False)
+            connection.execute("PRAGMA journal_mode = OFF")
+        self._db = connection
+        self._db.executescript(f"PRAGMA cache_size = -{_CACHE_KIB}; {_SCHEMA}")
+        self._run = self._db.cursor().execute
+        self._writer: ThreadPoolExecutor | None = None
+        self._writing: Future[None] | None = None
+
+    def flush(self) -> None:
+        self._write_behind()
+        self._await_writer()
+
+    def _can_filter(self) -> bool:
+        self._await_writer()
+        return not self._run("SELECT 1 FROM units LIMIT 1").fetchone()
+
+    def _await_writer(self) -> None:
+        if writing := self._writing:
+            self._writing = None
+            writing.result()
+
+    def _select_one(self, unit_id: str) -> Unit | None:
+        if self._writing:
+            self._await_writer()
+        row = self._run("SELECT * FROM units WHERE id = ?", (unit_id,)).fetchone()
+        return Unit(*row) if row else None
+
+    def _select(self, ids: list[str]) -> Iterable[Sequence[Any]]:
+        if (array := _json_array(ids)) is None:
+            return filter(None, map(self._select_one, ids))
+        return self._db.execute("SELECT units.* FROM json_each(?) CROSS JOIN units ON units.id = value", (array,))
+
+    def _select_started(self, moment: float) -> Iterable[Sequence[Any]]:
+        return self._db.execute("SELECT * FROM units WHERE started <= ? ORDER BY started, id LIMIT 1000", (moment,))
+
+    def _write(self, units: list[Unit], groups: list[Group]) -> None:
+        self._await_writer()
+        if sum(len(ids) for _, ids in groups) < _LARGE_BATCH:
+            self.insert(units, groups)
+        else:  # SQLite frees the interpreter, so this overlaps with writing the output and reading on
+            self._writer = self._writer or ThreadPoolExecutor(1, "streambal-ids")
+            self._writing = self._writer.submit(self.insert, units, groups)
+
+    def insert(self, units: Sequence[Sequence[Any]], groups: Sequence[Group] = ()) -> None:
+        rows = list(units)
+        for answer, ids in groups:
+            values = answer.arm, answer.probability, answer.phase
+            if (array := _json_array(sorted(ids))) is None:
+                rows += [Unit(unit_id, *values) for unit_id in ids]
+                continue
+            # One statement for them all, and in the index's order, which touches each page once.
+            self._db.execute(
+                "INSERT OR IGNORE INTO units SELECT value, ?, ?, ?, NULL, NULL FROM json_each(?)", (*values, array)
+            )
+        self._db.executemany("INSERT OR REPLACE INTO units VALUES (?, ?, ?, ?, ?, ?)", rows)
+
+    def note(self, entry: Entry) -> None:
+        self._await_writer()
+        self._db.execute("INSERT INTO journal VALUES (?, ?, ?)", (entry.record, entry.kind, json.dumps(entry.detail)))
+
+    def journal(self, after: int = -1) -> Iterator[Entry]:
+        self._await_writer()
+        query = "SELECT * FROM journal WHERE record > ? ORDER BY record, rowid"
+        return (Entry(record, kind, json.loads(detail)) for record, kind, detail in self._db.execute(query, (after,)))
+
+    def close(self) -> None:
+        if self._writer:
+            self._writer.shutdown()
+        self._db.close()
+
+
+def _json_array(ids: list[str]) -> str | None:
+    """None if an id holds a NUL, at which SQLite's JSON would cut it."""
+    text = orjson.dumps(ids)
+    return None if b"\\u0000" in text else text.decode()
