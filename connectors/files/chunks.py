@@ -14,6 +14,8 @@ from streambal.errors import ConfigError, InputError, shown
 
 CHUNK_BYTES = 2 << 20
 _PATIENCE = 0.02
+_WITNESS_BYTES = 1 << 14
+_GO_ON = "to go on with the new content, use --state, --next-input and a new --output"
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -37,6 +39,7 @@ class Input:
         self.is_live = follow or not self.is_regular
         self.had_mark = self.is_gzipped = False
         self.bytes_read = 0
+        self._first, self._last = b"", b""  # of the bytes read from a followed file
         self.stopping = threading.Event()
 
     def chunks(self) -> Iterator[bytes]:
@@ -95,6 +98,10 @@ class Input:
                 raise Stopped
             if self.is_regular or os.name != "posix" or select.select([self.file], [], [], _PATIENCE)[0]:
                 if chunk := self.file.read(CHUNK_BYTES):
+                    if self.is_live and self.is_regular:
+                        self._require_same_content(len(chunk))
+                        self._first += chunk[: _WITNESS_BYTES - len(self._first)]
+                        self._last = (self._last + chunk[-_WITNESS_BYTES:])[-_WITNESS_BYTES:]
                     self.bytes_read += len(chunk)
                     yield chunk
                 elif self.is_live and self.is_regular:
@@ -108,7 +115,17 @@ class Input:
     def _require_same_file(self) -> None:
         now = os.stat(self.path) if self.path else os.fstat(self.file.fileno())
         if not os.path.samestat(now, self.identity) or now.st_size < self.bytes_read:
-            raise InputError(f"{self.name} was replaced or truncated while it was being followed")
+            raise InputError(f"{self.name} was replaced or truncated while it was being followed; {_GO_ON}")
+        self._require_same_content(0)
+
+    def _require_same_content(self, ahead: int) -> None:
+        """A file that is written again in place keeps its name and may only grow, so its two ends are compared."""
+        end = self.file.tell()
+        for expected, back in ((self._first, self.bytes_read), (self._last, len(self._last))):
+            self.file.seek(end - ahead - back)
+            if self.file.read(len(expected)) != expected:
+                raise InputError(f"{self.name} was overwritten while it was being followed; {_GO_ON}")
+        self.file.seek(end)
 
 
 def peek(chunks: Iterator[bytes], is_enough: Callable[[bytes], bool]) -> tuple[bytes, Iterator[bytes]]:

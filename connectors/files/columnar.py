@@ -13,6 +13,7 @@ from streambal.errors import InputError, StateError
 from streambal.features import arrow
 from streambal.features.cells import Column
 from streambal.features.names import Header
+from streambal.features.sampling import Sample
 
 from . import dialect
 from .chunks import Stopped
@@ -60,9 +61,21 @@ class ColumnarReader(Reader):
     def require(self, wanted: Sequence[str]) -> None:
         dialect.require_columns(self.source.name, self.header.names, wanted)
 
+    def sample(self, columns: Sequence[str]) -> Sample:
+        try:
+            first = ColumnarBatch(
+                self, next(self.tables(), pa.Table.from_batches([], self.schema()))[: dialect.SAMPLE_ROWS], 0
+            )
+        except (pa.ArrowException, OSError):
+            return {}  # reading it in earnest gives the error
+        found = {name: first.column(name) for name in columns} if len(first) else {}
+        return {name: arrow.as_list(column) for name, column in found.items() if arrow.is_text(column)}
+
     def batches(self, wanted: Sequence[str], position: Position) -> Iterator[Batch]:
         if position and position["crc"] != self.crc:
-            raise StateError(f"{self.source.name} has changed since the state read it")
+            raise StateError(
+                f"{self.source.name} has changed since the state read it. To go on with a new file, pass --next-input and a new --output"
+            )
         return self._batches_after(position["rows"] if position else 0)
 
     def _batches_after(self, skipped: int) -> Iterator[Batch]:
@@ -92,7 +105,8 @@ class ColumnarBatch(Batch):
 
     @cached_property
     def _records(self) -> list[dict[str, Any]]:
-        return list(self._table.to_pylist())
+        columns = map(arrow.as_list, self._table.columns)
+        return [dict(zip(self._table.column_names, row, strict=True)) for row in zip(*columns, strict=True)]
 
     def record(self, row: int) -> Mapping[str, Any]:
         return self._records[row]

@@ -7,19 +7,22 @@ import csv
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from streambal import limits
 from streambal.config import FileSettings
+from streambal.config.design import DECLARING
+from streambal.engine.records.reading import rules_for
 from streambal.errors import ConfigError, InputError, shown
 from streambal.features import values
+from streambal.features.kinds import choices_or_number, could_be_choices
 from streambal.features.names import Header
+from streambal.features.sampling import Sample
 
 from . import framing
 
 _DELIMITERS = ",\t;|"
 LINES_ABOVE_HEADER = 30
-SAMPLE_CELLS = 4000
+SAMPLE_CELLS, SAMPLE_ROWS = 4000, 500
 NOT_UTF8 = "the text is not UTF-8; name its encoding with --encoding, such as cp1252 for Excel on Windows"
 
 csv.field_size_limit(limits.RECORD_BYTES)
@@ -48,7 +51,7 @@ def find_table(head: bytes, complete: bool, wanted: Sequence[str], settings: Fil
     """The line and delimiter that show the most wanted columns. None if `head` is too short to tell."""
     stated = {"tab": "\t", "\\t": "\t"}.get(settings.delimiter or "", settings.delimiter)
     if stated and (len(stated.encode()) != 1 or stated in '"\r\n'):
-        raise ConfigError(f"delimiter: {shown(stated)} must be one plain character, or 'tab'")
+        raise ConfigError(f"delimiter: {shown(stated)} must be one plain character, 'tab' or 'space'")
     skip = settings.skip_lines or 0
     start = sum(map(len, head.splitlines(keepends=True)[:skip])) if skip else 0
     candidates: list[tuple[tuple[int, ...], Table]] = []
@@ -94,9 +97,10 @@ def require_columns(name: str, names: Sequence[str], wanted: Iterable[str]) -> N
         raise InputError(f"{name}: {error}{hint if not any(c in header for c in wanted) else ''}") from None
 
 
-def decimal_mark(sample: dict[str, list[Any]], delimiter: str) -> str | None:
+def decimal_mark(sample: Sample, delimiter: str, rules_version: int) -> str | None:
     """The mark that the sampled numbers prove, if they agree."""
     cells = [cell for cell in itertools.chain(*sample.values()) if isinstance(cell, str)]
+    cells = [cell for cell in cells if rules_version == 1 or not could_be_choices(cell)]
     proved = [
         mark
         for mark in ".,"
@@ -112,16 +116,26 @@ def decimal_mark(sample: dict[str, list[Any]], delimiter: str) -> str | None:
     return values.UNSURE if delimiter == ";" else None
 
 
-def refuse_stray_first_word(name: str, sample: dict[str, list[Any]], settings: FileSettings) -> None:
-    """A row of units, or a word in the first row, would make a column of numbers a column of categories."""
-    blank = values.missing_words(settings.missing) | values.TRUTH_WORDS.keys()
+def refuse_doubtful_columns(name: str, sample: Sample, settings: FileSettings) -> None:
+    """Ask about a word in the first row of a column of numbers, and about numbers that may be lists of choices."""
+    blank = rules_for(settings).missing_words | values.TRUTH_WORDS.keys()
     for column, cells in sample.items():
         texts = [
             text
             for cell in cells
             if isinstance(cell, str | int | float) and (text := str(cell).strip()).casefold() not in blank
         ]
-        if len(texts) < 3 or values.readings(texts[0]) or column in (*settings.numeric, *settings.boolean):
+        if len(texts) < 3 or any(column in getattr(settings, field) for field in DECLARING):
+            continue
+        listed = [text for text in texts if "," in text]
+        if (
+            settings.reading_rules > 1
+            and not settings.decimal
+            and len(listed) >= 8
+            and all(map(could_be_choices, listed))
+        ):
+            raise InputError(f"{name}, column {shown(column)}: {choices_or_number(listed[0], column)}")
+        if values.readings(texts[0]) or (settings.reading_rules > 1 and texts[0][0].isdigit()):
             continue
         if sum(bool(values.readings(text)) for text in texts) >= 0.9 * (len(texts) - 1):
             raise InputError(

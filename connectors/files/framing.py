@@ -103,7 +103,7 @@ class Framer:
         if (self._offset, self._crc) != (offset, crc) or line_grew:
             raise StateError(
                 f"{self._name} has changed in the {offset} bytes that the state has already read; "
-                "records may only be appended"
+                "records may only be appended. To go on with a new file, pass --next-input and a new --output"
             )
 
     def _consume(self, data: bytes, count: int) -> bytes:

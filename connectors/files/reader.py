@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from streambal.engine.records.batch import Batch, Position
+from streambal.features.sampling import Sample
 
 from .framing import LINE, Frames
 
@@ -22,6 +23,7 @@ class Reader(ABC):
 
     usual_output = "csv"  # the format that its records go out in, unless another is named
     is_matrix = False  # whether every column is a number to balance, unless some are named
+    decimal: str | None = None  # the decimal mark, if the input shows it
     text_header: TextHeader | None = None
     names: list[str]  # of the top-level columns
     reserved: Sequence[str] = ()  # the fields that the output adds
@@ -37,6 +39,10 @@ class Reader(ABC):
     @abstractmethod
     def schema(self) -> Any:
         """The Arrow schema for writing these records to a typed format."""
+
+    def sample(self, columns: Sequence[str]) -> Sample:
+        """These columns' first values, where looking ahead cannot depend on timing."""
+        return {}
 
     def tables(self) -> Iterator[Any] | None:
         """The records again from the start, as Arrow tables, if the input cannot change and is quick to read."""

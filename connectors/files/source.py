@@ -8,13 +8,16 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, suppress
+from pathlib import Path
 
 from streambal.config import FileSettings
 from streambal.engine.connectors import OpenSink, scheme_of
 from streambal.engine.records.batch import Batch, Position
 from streambal.engine.records.fields import AddedFields, manifest_path
+from streambal.engine.records.reading import settled_by
 from streambal.engine.running.protocols import Arrived, Granted, Partition, Sink, Source
-from streambal.engine.state.store import Store, open_store
+from streambal.engine.state.checkpoint import Checkpoint
+from streambal.engine.state.store import FolderStore, Store, open_store
 from streambal.errors import ConfigError
 from streambal.features.names import Header, listed
 
@@ -29,9 +32,15 @@ _log = logging.getLogger("streambal")
 
 def open_source(settings: FileSettings, open_sink: OpenSink) -> Source:
     with ExitStack() as opened:
+        if settings.next_input and not settings.state:
+            raise ConfigError("next_input: name the experiment's --state folder")
         source = Input(settings.input or "-", follow=settings.follow)
         opened.callback(source.file.close)
-        result = FileSource(settings, source, open_sink)
+        # A state says by which rules the input is read, so one that exists is opened first.
+        store = None
+        if settings.state and FolderStore.exists(Path(settings.state)):
+            store = opened.enter_context(closing(open_store(settings.state)))
+        result = FileSource(settings, source, open_sink, store)
         opened.pop_all()
     return result
 
@@ -45,7 +54,13 @@ class FileSource(Source, Partition):
     transactional, checkpoint_seconds, on_error = False, 1.0, "stop"
     settings: FileSettings
 
-    def __init__(self, settings: FileSettings, source: Input, open_sink: OpenSink) -> None:
+    def __init__(self, settings: FileSettings, source: Input, open_sink: OpenSink, store: Store | None) -> None:
+        saved, self._store = store and store.load(), store
+        checkpoint = Checkpoint.from_bytes(saved) if saved else None
+        if checkpoint:
+            settings = settings.changed(**checkpoint.settled_reading())
+        elif settings.next_input:
+            _log.warning("%s holds no experiment yet, so this is its first input", settings.state)
         self._input, self.is_live, self._open_sink = source, source.is_live, open_sink
         _refuse_overwriting(settings, source)
         self._reader = reader = open_reader(source, settings, settings.read_columns)
@@ -59,6 +74,9 @@ class FileSource(Source, Partition):
         if settings.expire_after and not settings.time:
             raise ConfigError("expire_after: a file needs --time, to say which column holds each record's time")
         reader.require(settings.read_columns)
+        if not checkpoint:
+            sample = reader.sample([*settings.columns, *filter(None, [settings.time])])
+            settings = settings.changed(**settled_by(sample, settings, reader.decimal))
         self._fields = AddedFields.avoiding(Header(reader.names), settings)
         if self._fields.arm != (settings.arm_column or "arm"):
             _log.warning("the input has its own 'arm' column, which is kept; the new arms are in %r", self._fields.arm)
@@ -66,13 +84,16 @@ class FileSource(Source, Partition):
         self.settings = settings.changed(
             arm_column=self._fields.arm, input=_absolute(settings.input), output=_absolute(settings.output)
         )
+        if checkpoint:
+            self._fields.part = len(checkpoint.earlier) + checkpoint.is_followed_by(self.settings)
         if scheme_of(settings.output) == "file":
             output_format(settings, reader)
         self._batches: queue.Queue[Batch | BaseException | None] = queue.Queue(2)
         self._thread: threading.Thread | None = None
 
     def open_store(self) -> Store:
-        return open_store(self.settings.state)
+        store, self._store = self._store or open_store(self.settings.state), None
+        return store
 
     def start(self, source: Position, sink: Position) -> Sink:
         settings, earlier = self.settings, sink or {"output": None, "rejects": None}
@@ -84,7 +105,11 @@ class FileSource(Source, Partition):
             )
             rejects = None
             if settings.on_error == "reject":
-                rejects = Output(rejects_path(settings), earlier["rejects"], durable=bool(settings.state))
+                # A rejects file that is not named after the output may hold an earlier input's records.
+                shared = bool(self._fields.part and (settings.rejects or not is_regular(settings.output)))
+                rejects = Output(
+                    rejects_path(settings), earlier["rejects"], durable=bool(settings.state), append=shared
+                )
             opened.pop_all()
         self._thread = threading.Thread(target=self._read, args=(batches,), name="streambal-reader", daemon=True)
         self._thread.start()
@@ -123,6 +148,8 @@ class FileSource(Source, Partition):
             with suppress(queue.Empty):
                 self._batches.get(timeout=0.005)
         self._input.file.close()
+        if self._store:
+            self._store.close()
         for note in self._reader.notes():
             _log.info(note)
 

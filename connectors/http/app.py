@@ -111,7 +111,7 @@ def create_app(responder: Responder, watcher: Watcher, token: str | None, app: F
     @app.get("/v1/assignments/{id:path}", response_model=AssignReply, responses={"4XX": {"model": ErrorReply}})
     async def look_up(id: str) -> Response:
         """The answer that an id was given."""
-        if found := responder.lookup(id):
+        if found := responder.lookup(responder.runner.stream.id_of(id) or ""):
             return reply(found)
         raise Refusal(404, "this id has not been assigned", "id")
 

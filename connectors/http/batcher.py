@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 from streambal.config import ArmChange
 from streambal.engine.records.batch import Assignment, Role
 from streambal.engine.responder import Requests, Responder
-from streambal.errors import StreambalError
+from streambal.errors import InputError, StreambalError
 from streambal.features.cells import Column, Problem
 from streambal.features.names import field_of
-from streambal.features.values import plain_id
 
 from .replies import Refusal
 
@@ -61,13 +60,12 @@ class Batcher:
 
     def answer_at_once(self, call: Call) -> Assignment | None:
         """With no commit to share, a plain call gains nothing by waiting for others."""
-        responder, unit_id = self._responder, plain_id(call.id)
-        if (
-            responder.is_durable
-            or self._waiting
-            or call[2:] != (None, None, None)
-            or (call.id is None) != (unit_id is None)
-        ):
+        responder = self._responder
+        if responder.is_durable or self._waiting or call[2:] != (None, None, None):
+            return None
+        try:
+            unit_id = responder.runner.stream.id_of(call.id)
+        except InputError:
             return None
         started = time.monotonic()
         if answer := responder.assign_one(call.features, unit_id):

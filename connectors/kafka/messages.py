@@ -21,7 +21,10 @@ KEY_AS_ID = "@key"
 
 
 class MessageBatch(Batch):
-    def __init__(self, messages: Sequence[Any], columns: Sequence[str], reserved: Sequence[str]) -> None:
+    def __init__(
+        self, messages: Sequence[Any], columns: Sequence[str], reserved: Sequence[str], id: str | None
+    ) -> None:
+        self.has_binary_ids = id == KEY_AS_ID
         self.messages, self._records = messages, []
         problems = {}
         for row, message in enumerate(messages):

@@ -10,7 +10,7 @@ from streambal.engine.connectors import scheme_of
 from streambal.engine.records.fields import AddedFields
 from streambal.engine.state.checkpoint import Checkpoint
 from streambal.engine.state.tables import SqliteTables
-from streambal.engine.verify import Mismatch, Recording
+from streambal.engine.verify import Mismatch, Part, Recording
 from streambal.errors import ConfigError, InputError
 
 from .. import jsontext
@@ -44,10 +44,14 @@ def open_replay(given: KafkaSettings) -> Iterator[Recording]:
             if outputs is None:
                 outputs = _recorded(cluster, settings, fields.arm, {address.topic, topic})
             batches = (
-                MessageBatch(some, settings.columns, fields.names) for some in cluster.read_all(address.topic, number)
+                MessageBatch(some, settings.columns, fields.names, settings.id)
+                for some in cluster.read_all(address.topic, number)
             )
             yield Recording(
-                number, checkpoint, journal, batches, ((place, arm) for _, place, arm in sorted(outputs[number]))
+                number,
+                checkpoint,
+                journal,
+                [Part(batches, ((place, arm) for _, place, arm in sorted(outputs[number])), checkpoint.records)],
             )
 
 

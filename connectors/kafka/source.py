@@ -145,7 +145,9 @@ class KafkaSource(Source):
         for place, messages in fetched.items():
             # A partition that is opened again seeks to its checkpoint, and reads these anew.
             if place.partition not in changed and place.partition not in self._due:
-                yield Arrived(place.partition, MessageBatch(messages, self.settings.columns, self.fields.names))
+                yield Arrived(
+                    place.partition, MessageBatch(messages, self.settings.columns, self.fields.names, self.settings.id)
+                )
         # One at a time, so that the other partitions and the group are served between restores.
         for number in [number for number, due in self._due.items() if due <= time.monotonic()][:1]:
             del self._due[number]

@@ -44,7 +44,7 @@ def analyze(
         settings: The run's design (columns, arms, policy, id, …), where no manifest lies beside the file.
             `seed` seeds only the replays.
     """
-    recorded = read_manifest(os.fspath(assignments)) if isinstance(assignments, str | os.PathLike) else {}
+    recorded = read_manifest(os.fspath(assignments)).settings if isinstance(assignments, str | os.PathLike) else {}
     return analyze_with(
         validated(Settings, recorded | settings), assignments, outcome, outcomes, control, level, replays
     )

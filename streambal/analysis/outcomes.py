@@ -8,6 +8,7 @@ import numpy as np
 from streambal.analysis.run import Run, batches_of
 from streambal.arrays import Floats
 from streambal.config import Settings
+from streambal.engine.records.reading import rules_for
 from streambal.errors import InputError, shown
 from streambal.features import arrow, values
 from streambal.features.cells import Problem
@@ -27,7 +28,7 @@ def _number(value: Any, decimal: str | None, missing: frozenset[str]) -> float:
 
 def own_outcomes(run: Run, name: str, settings: Settings) -> Floats:
     """From the assignments' own column, with NaN where there is none."""
-    found, missing = np.empty(len(run.extra)), values.missing_words(settings.missing)
+    found, missing = np.empty(len(run.extra)), rules_for(settings).missing_words
     for unit, value in enumerate(run.extra):
         try:
             found[unit] = _number(value, settings.decimal or run.decimal, missing)
@@ -38,7 +39,7 @@ def own_outcomes(run: Run, name: str, settings: Settings) -> Floats:
 
 def joined_outcomes(run: Run, table: Any, name: str, settings: Settings) -> tuple[Floats, int]:
     """From another table, by id; and how many of its rows match no unit."""
-    id_column, missing = str(settings.id), values.missing_words(settings.missing)
+    id_column, missing = str(settings.id), rules_for(settings).missing_words
     by_id: dict[str | None, float] = {}
     reading = Settings(columns=[name], numeric=[name], encoding=settings.encoding)
     for batch, _ in batches_of(table, reading, [id_column, name]):
@@ -48,7 +49,10 @@ def joined_outcomes(run: Run, table: Any, name: str, settings: Settings) -> tupl
             try:
                 if row in batch.problems:
                     raise InputError(batch.problems[row].reason)
-                unit_id, number = (values.id_of(key), _number(value, settings.decimal or batch.decimal, missing))
+                unit_id, number = (
+                    rules_for(settings).id_of(key),
+                    _number(value, settings.decimal or batch.decimal, missing),
+                )
                 if unit_id is not None and unit_id in by_id:
                     raise InputError(f"id {shown(unit_id)} has a second outcome; keep one row for each id")
             except InputError as error:

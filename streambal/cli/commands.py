@@ -34,8 +34,9 @@ _RECORDED_RUN = _DESIGN | {"Reading the run": f"arm_column event block block_met
 def run(config: str | None, **flags: Any) -> None:
     """Give each record of a file, a pipe or a Kafka topic an arm.
 
-    INPUT is a file (CSV, TSV, JSON Lines, JSON, Parquet, .npy, .xlsx, or gzipped text), - for standard
-    input, or kafka://HOST:PORT/TOPIC. Each record goes out unchanged and in order, with its arm added.
+    INPUT is a file (CSV, TSV, JSON Lines, JSON, Parquet, .npy, .xlsx, Stata, SPSS, SAS, aligned or gzipped
+    text), - for standard input, or kafka://HOST:PORT/TOPIC. Each record goes out unchanged and in order,
+    with its arm added.
 
     \b
       streambal run users.csv --columns age,country --arms control=9,treatment=1 -o assigned.csv
@@ -101,7 +102,7 @@ def verify(config: str | None, **flags: Any) -> None:
 def _recorded_settings(path: str, config: str | None, flags: dict[str, Any]) -> Settings:
     from streambal.engine.records.fields import read_manifest
 
-    return load_settings(flags, config, read_manifest(path))
+    return load_settings(flags, config, read_manifest(path).settings)
 
 
 @click.command(cls=SectionedCommand)

@@ -11,12 +11,15 @@ from streambal.config import Settings
 F = TypeVar("F", bound=Callable[..., Any])
 
 ARMS = "columns arms preset policy predictability randomness strata seed name id"
-FEATURES = "numeric boolean categorical weights max_levels missing decimal"
-EVENTS = "assigned catch_up event eligible time capacity expire_after"
+FEATURES = (
+    "numeric boolean categorical dates durations sizes multi_select choice_separator date_order weights max_levels "
+    "missing not_missing decimal where"
+)
+EVENTS = "assigned catch_up event eligible time time_unit max_time_jump capacity expire_after"
 BLOCKS = "block block_method block_size block_effort block_wait proposals"
 READING = "format encoding delimiter header skip_lines sheet"
 WRITING = "output output_format arm_column on_error rejects follow"
-STATE = "state change_arms checkpoint_seconds checkpoint_records"
+STATE = "state next_input change_arms checkpoint_seconds checkpoint_records"
 WATCHING = "metrics_port metrics_host quiet"
 KAFKA = (
     "group instance_id state_topic kafka_timeout kafka_security kafka_ca_file kafka_cert_file kafka_key_file "

@@ -1,5 +1,6 @@
 """`streambal run`: the engine, with metrics, a progress bar and a summary around it."""
 
+import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -20,6 +21,7 @@ _QUIET_SECONDS = 0.5
 
 def run_to_end(settings: Settings) -> None:
     engines: list[Engine] = []
+    logging.getLogger("streambal.reading").disabled = settings.quiet
     with ExitStack() as stack:
         # The port opens first, because a source can wait a long time for a header or a broker.
         if settings.metrics_port is not None:

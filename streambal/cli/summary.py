@@ -5,12 +5,15 @@ import numpy as np
 from streambal.arrays import Floats
 from streambal.config import Design
 from streambal.engine.status import Status
+from streambal.features.description import columns_text
 from streambal.text import figure, in_column_order, text_table
 
 _MOST_ROWS, _MOST_MEANS = 40, 4
 _NOTABLE = {
     "repeats": "repeated ids",
     "rejected": "rejected",
+    "passed_over": "rows that are not records",
+    "unpicked": "not picked by --where",
     "completed": "completions",
     "ignored_completions": "ignored completions",
     "expired": "expired jobs",
@@ -21,6 +24,7 @@ def summary(status: Status, settings: Design) -> str:
     balance, counters = status.balance, status.counters
     notable = "".join(f"; {label}: {counters[name]:,}" for name, label in _NOTABLE.items() if counters[name])
     lines = [f"Assigned {counters['assigned']:,} items by {settings.method}{notable}.", ""]
+    lines += [columns_text(status.columns, _MOST_ROWS), ""]
     total = max(1.0, balance.counts.sum())
     by_arm = [
         [name, f"{count:,.0f}", f"{count / total:.1%}", f"{share:.1%}"]

@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from streambal import limits
-from streambal.config.types import Amounts, Arms, Columns, Name, Names, Strict
+from streambal.config.types import Amounts, Arms, Columns, Conditions, Name, Names, Seconds, Strict
 from streambal.errors import shown, suggestion
 from streambal.online.policies import LEAST_PREDICTABILITY, POLICIES, PREDICTABILITY, known_policy, policy_named
 
 if TYPE_CHECKING:
     from streambal.online.walk import Rule
+
+DECLARING = ("numeric", "boolean", "categorical", "dates", "durations", "sizes", "multi_select")
+SETTLED_BY_FIRST_RUN = ("reading_rules", "sampled_kinds", "sampled_date_order")
 
 
 class ArmChange(Strict):
@@ -59,9 +62,19 @@ class Design(Strict):
     numeric: Names = Field(default=[], description="Columns to read as numbers.")
     boolean: Names = Field(default=[], description="Columns to read as true or false.")
     categorical: Names = Field(default=[], description="Columns to read as categories.")
+    dates: Names = Field(default=[], description="Columns to read as dates, including epochs and 20240131.")
+    durations: Names = Field(default=[], description="Columns to read as durations, in which m is minutes.")
+    sizes: Names = Field(default=[], description="Columns to read as sizes, in which K, M and G are powers of 1,024.")
+    multi_select: Names = Field(default=[], description="Columns whose answers may hold several choices.")
+    choice_separator: str | None = Field(
+        default=None, min_length=1, description="What separates those choices, or 'space'. [default: , ; or |]"
+    )
+    date_order: Literal["dmy", "mdy"] | None = Field(default=None, description="Whether 03/04/2021 has the day first.")
     weights: Amounts = Field(default={}, description="How much each column counts, as age=2,site=0.5.")
     max_levels: int = Field(default=64, ge=1, le=4096, description="Levels kept for a column; later ones are hashed.")
-    missing: Names = Field(default=[], description="More words that mean a missing value.")
+    missing: Names = Field(default=[], description="More words or codes that mean a missing value.")
+    not_missing: Names = Field(default=[], description="Words to keep as levels or ids, such as None or NA.")
+    where: Conditions = Field(default={}, description="Only these records get arms, as op=c,r or status!=test.")
     decimal: Literal[".", ","] | None = Field(
         default=None, description="The decimal mark, where numbers are ambiguous."
     )
@@ -75,10 +88,16 @@ class Design(Strict):
     )
     eligible: str | None = Field(default=None, description="Column listing the workers that may take a job.")
     time: str | None = Field(default=None, description="Column with each record's time, for --expire-after.")
+    time_unit: Literal["s", "ms", "us", "ns"] | None = Field(
+        default=None, description="The unit of times that are numbers. [default: by their size]"
+    )
+    max_time_jump: Seconds = Field(
+        default=366 * 86_400.0, description="A lone time this far ahead of the others is a bad record."
+    )
     capacity: Amounts = Field(default={}, description="Every worker's capacity, as cpu=64,memory=256.")
     worker_capacity: dict[Name, Amounts] = Field(default={}, description="Capacities of particular workers.")
-    expire_after: float | None = Field(
-        default=None, gt=0, description="Seconds after which an unfinished job is released."
+    expire_after: Seconds | None = Field(
+        default=None, description="Seconds, or 15m or 2h, after which an unfinished job is released."
     )
     block: Literal["hold", "shadow"] | None = Field(
         default=None, description="Color blocks before, or beside, the output."
@@ -86,6 +105,11 @@ class Design(Strict):
     block_method: Literal["refine", "prefix", "sample"] = Field(default="refine", description="How a block is colored.")
     block_size: int = Field(default=1024, ge=1, le=limits.BLOCK_SIZE, description="Records in a full block.")
     block_effort: int = Field(default=1, ge=0, le=3, description="How hard refine searches, from 0 to 3.")
+
+    # Not for users to set: the version of the reading rules, and what a look ahead in the first file settled.
+    reading_rules: Literal[1, 2] = 2
+    sampled_kinds: dict[str, str] = Field(default={})
+    sampled_date_order: Literal["dmy", "mdy"] | None = None
 
     @property
     def policy_name(self) -> str:
@@ -102,7 +126,8 @@ class Design(Strict):
     def read_columns(self) -> list[str]:
         """Every column that the design reads."""
         roles = self.id, self.event, self.assigned, self.eligible, self.time
-        return list(dict.fromkeys([*self.columns, *self.strata, *filter(None, roles)]))
+        picked = (name.removesuffix("!") for name in self.where)
+        return list(dict.fromkeys([*self.columns, *self.strata, *filter(None, roles), *picked]))
 
     @property
     def walk_randomness(self) -> float:
@@ -142,12 +167,10 @@ class Design(Strict):
     def _consistent(self) -> Self:
         if len(set(self.columns)) < len(self.columns):
             raise ValueError("columns: a column is named twice")
-        declared = [*self.numeric, *self.boolean, *self.categorical]
+        declared = [name for field in DECLARING for name in getattr(self, field)]
         if len(set(declared)) < len(declared):
-            raise ValueError("a column is in more than one of numeric, boolean and categorical")
-        uses = {
-            field: list(getattr(self, field)) for field in ("numeric", "boolean", "categorical", "weights", "capacity")
-        }
+            raise ValueError(f"a column is in more than one of {', '.join(DECLARING)}")
+        uses = {field: list(getattr(self, field)) for field in (*DECLARING, "weights", "capacity")}
         uses["worker_capacity"] = [name for stated in self.worker_capacity.values() for name in stated]
         for field, names in uses.items():
             for name in names if self.columns else ():

@@ -21,6 +21,9 @@ class RunSettings(Design):
     )
     rejects: str | None = Field(default=None, description="File or topic for bad records. [default: beside the output]")
     state: str | None = Field(default=None, description="Folder in which to keep state, so that a restart resumes.")
+    next_input: bool = Field(
+        default=False, description="Go on with the state's experiment, from a new file to a new output."
+    )
     change_arms: bool = Field(default=False, description="Let a restart add or drop arms of an experiment.")
     checkpoint_seconds: float | None = Field(
         default=None, ge=0, description="Time between commits. [default: 1; 0.1 on Kafka]"
@@ -38,7 +41,9 @@ class FileSettings(RunSettings):
         default=None, description="The input's format, such as csv or jsonl, if its name does not say."
     )
     encoding: str | None = Field(default=None, description="The input's text encoding, such as cp1252.")
-    delimiter: str | None = Field(default=None, description="The character between fields, or 'tab'.")
+    delimiter: str | None = Field(
+        default=None, description="The character between fields, or 'tab', or 'space' for aligned text."
+    )
     header: Names = Field(default=[], description="Column names, for a file that has none.")
     skip_lines: int | None = Field(default=None, ge=0, description="Lines above the header.")
     sheet: str | None = Field(default=None, description="Which sheet of a workbook to read.")

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from streambal import limits
 from streambal.errors import ConfigError, shown, suggestion
+from streambal.features.values import text_of
 from streambal.online.arms import named_weights
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -54,6 +55,35 @@ def _safe_name(name: str) -> str:
     return name
 
 
+def _split_conditions(value: Any) -> Any:
+    """ "op=c,r,table=users" as each name's values."""
+    if isinstance(value, dict):
+        return {
+            name: [text_of(one) for one in (some if isinstance(some, list) else [some])] for name, some in value.items()
+        }
+    conditions: dict[str, list[str]] = {}
+    for part in _split_list(",".join(value) if isinstance(value, list) else str(value)):
+        if "=" in part:
+            name, _, part = part.partition("=")
+            conditions.setdefault(name.strip(), [])
+        elif not conditions:
+            raise ValueError("expected FIELD=VALUE,VALUE or FIELD!=VALUE")
+        conditions[name.strip()].append(part.strip())
+    return conditions
+
+
+def _with_units(kind: str) -> BeforeValidator:
+    def read(value: Any) -> Any:
+        if not (isinstance(value, str) and re.search("[a-df-zA-Z:]", value)):
+            return value
+        from streambal.features.units import amount_in
+
+        amount = amount_in(value.strip(), kind)
+        return value if amount is None else amount
+
+    return BeforeValidator(read)
+
+
 def _divisible(amount: float) -> float:
     if 0 < amount < 1e-30:
         raise ValueError("it must be 0, or at least 1e-30")
@@ -61,7 +91,9 @@ def _divisible(amount: float) -> float:
 
 
 Name = Annotated[str, AfterValidator(_safe_name)]
-Amount = Annotated[float, Field(ge=0, le=1e30), AfterValidator(_divisible)]
+Amount = Annotated[float, Field(ge=0, le=1e30), AfterValidator(_divisible), _with_units("size")]
+Seconds = Annotated[float, Field(gt=0, le=1e30), _with_units("duration")]
+Conditions = Annotated[dict[str, list[str]], BeforeValidator(_split_conditions)]
 Names = Annotated[list[str], BeforeValidator(_split_list)]
 Columns = Annotated[list[str], BeforeValidator(_split_columns)]
 Amounts = Annotated[dict[str, Amount], BeforeValidator(_split_pairs)]

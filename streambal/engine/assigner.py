@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 from streambal.config import ArmChange, Design, RunSettings, validated
+from streambal.config.design import SETTLED_BY_FIRST_RUN
 from streambal.engine.records.batch import Assignment, Batch, Outcome
 from streambal.engine.records.fields import AddedFields
 from streambal.engine.records.reading import COMPLETE
@@ -13,9 +14,8 @@ from streambal.engine.records.tabular import TableBatch
 from streambal.engine.responder import Requests, Responder
 from streambal.errors import ConfigError, InputError, shown, suggestion
 from streambal.features.names import field_of, misspelling, records_of
-from streambal.features.values import id_of, plain_id
 
-_OPTIONS = {*Design.model_fields, "change_arms", "block_wait", "proposals", "arm_column"}
+_OPTIONS = {*Design.model_fields, "change_arms", "block_wait", "proposals", "arm_column"} - set(SETTLED_BY_FIRST_RUN)
 
 
 class Assigner:
@@ -34,6 +34,7 @@ class Assigner:
             raise ConfigError(f"{name}: no such setting{suggestion(name, _OPTIONS)}")
         folder = None if state is None else os.fspath(state)
         self._responder = Responder(validated(RunSettings, settings | {"columns": columns, "state": folder}))
+        self._id_of = self._responder.runner.stream.id_of
         self._id_column = self._responder.settings.id
         self._lock = threading.Lock()
 
@@ -43,7 +44,7 @@ class Assigner:
         """An id seen before gets its first answer. `eligible` limits a job to those workers."""
         if eligible is None and type(record) is dict:
             unit_id = field_of(record, self._id_column) if id is None and self._id_column else id
-            if unit_id is None or (unit_id := plain_id(unit_id)):
+            if unit_id is None or (unit_id := self._usable_id(unit_id)):
                 with self._lock:
                     answer = self._responder.assign_one(record, unit_id)
                 if answer:
@@ -69,11 +70,11 @@ class Assigner:
 
     def lookup(self, id: str | int) -> Assignment | None:
         with self._lock:
-            return self._responder.lookup(id_of(id) or "")
+            return self._responder.lookup(self._id_of(id) or "")
 
     def complete(self, id: str | int, actual: Mapping[str, float] | None = None) -> bool:
         """Release a job's demand. False, with no load changed, if the job is unknown, finished or expired."""
-        if not actual and (unit_id := plain_id(id)):
+        if not actual and (unit_id := self._usable_id(id)):
             with self._lock:
                 answer = self._responder.complete_one(unit_id)
             if answer:
@@ -101,6 +102,12 @@ class Assigner:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _usable_id(self, value: Any) -> str | None:
+        try:
+            return self._id_of(value)
+        except InputError:
+            return None  # the batch path says what is wrong, and where
 
     def _submit(self, records: list[Any], controls: dict[str, list[Any]]) -> list[Assignment]:
         for row, record in enumerate(records):

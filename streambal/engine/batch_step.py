@@ -16,6 +16,8 @@ from streambal.errors import ConfigError, InputError, shown, suggestion
 from streambal.features.cells import Problem
 from streambal.online.walk import NO_STRATA
 
+_NO_ARM = Assignment("", status="ignored")
+
 
 class BatchStep:
     """Applies a reading's rows in order. If it stops at a bad one, `end`, the rest leave no trace."""
@@ -38,7 +40,13 @@ class BatchStep:
         self._answer_repeats()
         self._stream.encoder.settle(self._reading.cells, self.end)
         self._stream.counters["records"] += self.end
-        self._stream.counters["rejected"] += sum(row < self.end for row in self._reading.problems)
+        reading = self._reading
+        for name, rows in (
+            ("rejected", reading.problems),
+            ("passed_over", reading.passed_over),
+            ("unpicked", reading.unpicked),
+        ):
+            self._stream.counters[name] += sum(row < self.end for row in rows)
         return self
 
     def _visit_rows(self) -> None:
@@ -48,12 +56,15 @@ class BatchStep:
             distinct.pop(None, None)
             self._earlier = self._stream.tables.find(list(distinct))  # type: ignore[arg-type]
             are_new = not self._earlier and len(distinct) == reading.size
+        left_out = reading.passed_over | reading.unpicked
+        for row in reading.unpicked:
+            self._answer(row, _NO_ARM)
         if are_new and not (reading.events or reading.assigned or reading.eligible or reading.times):
-            rows, bad = np.arange(self.end), [row for row in reading.problems if row < self.end]
+            rows, bad = np.arange(self.end), [row for row in (*reading.problems, *left_out) if row < self.end]
             self._allocate(np.delete(rows, bad) if bad else rows)
             return
         for row in range(self.end):
-            if row < self.end and row not in reading.problems:
+            if row < self.end and row not in reading.problems and row not in left_out:
                 try:
                     self._step(row)
                 except (InputError, ConfigError) as error:
@@ -68,7 +79,7 @@ class BatchStep:
         eligible = reading.eligible[row] if reading.eligible else None
         moment = reading.times[row] if reading.times else None
         if event == SKIP:
-            self._answer(row, Assignment("", status="ignored"))
+            self._answer(row, _NO_ARM)
             return
         is_plain = event is None and assigned is None and eligible is None and moment is None
         # An id's first record has to be settled before its second, unless nothing can refuse it.
@@ -77,7 +88,12 @@ class BatchStep:
         if row >= self.end:
             return
         if moment is not None:
-            stream.expire(moment)
+            try:
+                stream.check_time(moment)
+            except InputError as error:
+                self._refuse(row, Problem(str(error), stream.design.time))
+                return
+            stream.expire(moment.seconds, unit_id)
         if isinstance(event, ArmChange):
             stream.allocator.change(event)
             self._answer(row, Assignment("", None, stream.allocator.phase, "changed"))
@@ -151,6 +167,7 @@ class BatchStep:
             self.outcome.answers += answers
         self.outcome.codes[rows] = allocated.arms + self._answers_at[1]
         stream.counters["assigned"] += len(rows)
+        stream.encoder.count_absent(self._reading.cells, rows)
         if self._keep_vectors and len(rows):
             weights = stream.allocator.weights
             self.allocated.append((rows, Allocated(allocated.vectors, allocated.arms % len(weights)), weights))
@@ -163,7 +180,7 @@ class BatchStep:
                 own = itertools.compress(ids, (allocated.arms == arm).tolist())
                 stream.tables.add(list(filter(None, own)), answers[arm])
             return
-        started = stream.clock if stream.design.expire_after else None
+        started = stream.starting_time if stream.design.expire_after else None
         for unit_id, arm, job in zip(ids, allocated.arms.tolist(), allocated.jobs, strict=True):
             if unit_id is not None:
                 stream.tables.put_one(Unit(unit_id, answers[arm].arm, None, answers[arm].phase, started, job))

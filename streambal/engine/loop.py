@@ -38,7 +38,7 @@ class Engine:
                 on_step()
             for number, runner in list(self._runners.items()):
                 with self._recovering(number):
-                    runner.drain()
+                    runner.drain(exhausted=self._source.is_live or not (self.stopping.is_set() or self._source.failure))
             if self._source.failure:
                 raise self._source.failure
             return self.statuses()

@@ -50,7 +50,7 @@ class Responder(Partition):
         self._closed = False
         self._runner: PartitionRunner | None = PartitionRunner(self.settings, self)
         # A log and shadow blocks take batches, and so do roles that are read from the record.
-        has_roles = settings.event or settings.assigned or settings.eligible or settings.time
+        has_roles = settings.event or settings.assigned or settings.eligible or settings.time or settings.where
         self._has_short_way = not (open_log or settings.block or has_roles)
         self.is_durable = self._runner.store.durable
 

@@ -42,6 +42,7 @@ class Status:
     latency_buckets: list[int] = field(default_factory=list)
     latency_sum: float = 0.0
     shadow: dict[str, float] | None = None
+    columns: dict[str, dict[str, Any]] = field(default_factory=dict)  # how each was read
     lag: int | None = None
 
     def as_json(self, most_features: int | None = None) -> dict[str, Any]:
@@ -68,4 +69,5 @@ class Status:
             "predictability": balance.predictability,
             "random_prefix_discrepancy": balance.coin_prefix_discrepancy,
             "arms": arms,
+            "columns": self.columns,
         }

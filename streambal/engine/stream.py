@@ -9,14 +9,18 @@ from streambal.config import ArmChange, Design
 from streambal.engine.allocation.allocator import Allocator
 from streambal.engine.allocation.experiment import ExperimentAllocator
 from streambal.engine.allocation.workers import WorkerAllocator
+from streambal.engine.clock import Clock
 from streambal.engine.records.batch import Assignment, Span
 from streambal.engine.records.reading import Reading, encoder_for, read_spans, strata_for
 from streambal.engine.state.tables import Tables, Unit
 from streambal.errors import ConfigError
+from streambal.features import description
+from streambal.features.rules import Moment
 from streambal.features.single import RecordEncoder
 from streambal.online.rng import derive
 
 COUNTERS = ("records", "assigned", "repeats", "rejected", "completed", "ignored_completions", "expired")
+LATER_COUNTERS = ("passed_over", "unpicked")  # format 1 has none of these
 _UNMET_BY = 0.02
 _UNITS_BEFORE_UNMET = 2000
 
@@ -31,8 +35,9 @@ class Stream:
         self.encoder, self.strata = encoder_for(design), strata_for(design)
         kind = WorkerAllocator if design.tracks_load else ExperimentAllocator
         self.allocator: Allocator = kind(design, self.seed, self.encoder)
-        self.counters = dict.fromkeys(COUNTERS, 0)
-        self.clock = 0.0  # the latest time that any record has carried
+        self.counters = dict.fromkeys(COUNTERS + LATER_COUNTERS, 0)
+        self.id_of = self.encoder.reader.rules.id_of
+        self._clock, self.starting_time = Clock(), 0.0  # of a job that is placed now
         self.phases_begun = 0
         self._single = RecordEncoder(self.encoder, design.decimal)
         self._next_phase = 0.0  # no phase is due before this many units
@@ -45,7 +50,7 @@ class Stream:
             return None
         expires = self.design.expire_after
         if expires:
-            self.expire(now)
+            self.expire(now, unit_id)
         if unit_id is not None and (unit := self.tables.get(unit_id)):
             counters["records"] += 1
             counters["repeats"] += 1
@@ -56,8 +61,10 @@ class Stream:
         answer, job = allocated
         counters["records"] += 1
         counters["assigned"] += 1
+        for j in self._single.absent:
+            self.encoder.absent[j] += 1
         if unit_id is not None:
-            started = self.clock if expires else None
+            started = self.starting_time if expires else None
             self.tables.put_one(Unit(unit_id, answer.arm, answer.probability, answer.phase, started, job))
         return answer
 
@@ -70,7 +77,7 @@ class Stream:
     def complete_one(self, unit_id: str, now: float) -> Assignment:
         """What a batch of this one completion would give."""
         if self.design.expire_after:
-            self.expire(now)
+            self.expire(now, unit_id)
         answer = self.complete(unit_id, {})
         self.counters["records"] += 1
         return answer
@@ -78,10 +85,18 @@ class Stream:
     def read(self, spans: Sequence[Span]) -> Reading:
         return read_spans(spans, self.design, self.encoder.reader, self.strata)
 
-    def expire(self, now: float) -> bool:
-        """Release the jobs that have run too long. Returns whether there were any."""
-        self.clock, before = max(self.clock, now), self.counters["expired"]
-        while self.design.expire_after and (overdue := self.tables.started_by(self.clock - self.design.expire_after)):
+    def check_time(self, moment: Moment) -> None:
+        if self.design.time and self.design.reading_rules > 1:
+            self._clock.check(moment, self.design.max_time_jump)
+
+    def expire(self, now: float, job: str | None = None) -> bool:
+        """Release the jobs that have run too long by the time that `job` comes. Returns whether there were any."""
+        clock, lifetime, before = self._clock, self.design.expire_after or math.inf, self.counters["expired"]
+        earlier, clock.is_confirmed = clock.now, clock.is_confirmed or self.design.reading_rules == 1
+        self.starting_time = clock.advance(now, lifetime, job)
+        if clock.now < earlier and (misdated := self.tables.get(clock.set_by or "")) and misdated.started:
+            self.tables.put_one(misdated._replace(started=clock.now))
+        while overdue := self.tables.started_by(clock.now - lifetime):
             for unit in overdue:
                 self._release(unit, {})
             self.counters["expired"] += len(overdue)
@@ -106,7 +121,7 @@ class Stream:
 
     def concerns(self) -> dict[tuple[str, str], str]:
         """What may be spoiling the run without being an error, by topic and column."""
-        found, units = self.encoder.concerns(), self.counters["assigned"]
+        found, units = description.concerns(self.encoder), self.counters["assigned"]
         if self.strata:
             found |= self.strata.concerns(units)
             wanted, balance = self.design.predictability, self.allocator.balance()
@@ -121,7 +136,7 @@ class Stream:
     def save(self) -> codec.Tree:
         return {
             "counters": self.counters,
-            "clock": self.clock,
+            "clock": self._clock.save(),
             "phases_begun": self.phases_begun,
             "encoder": self.encoder.save(),
             "strata": self.strata and self.strata.save(),
@@ -131,7 +146,9 @@ class Stream:
     def restore(self, saved: codec.Tree) -> None:
         with codec.reading_state():
             self.counters = {name: int(saved["counters"][name]) for name in COUNTERS}
-            self.clock, self.phases_begun = float(saved["clock"]), int(saved["phases_begun"])
+            self.counters |= {name: int(saved["counters"].get(name, 0)) for name in LATER_COUNTERS}
+            self._clock = Clock(**saved["clock"]) if isinstance(saved["clock"], dict) else Clock(float(saved["clock"]))
+            self.starting_time, self.phases_begun = self._clock.now, int(saved["phases_begun"])
             self.encoder.restore(saved["encoder"])
             if self.strata:
                 self.strata.restore(saved["strata"])

@@ -11,10 +11,12 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import _compute
 
-from streambal.arrays import Floats, Ints
+from streambal.arrays import Bytes, Floats, Ints
+from streambal.errors import InputError
 from streambal.features.values import UNSURE
 
 _PLAIN_NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
+_STARTS_WITH_ZERO = _compute.MatchSubstringOptions("0")
 # Where a point may not be a decimal mark, it is spoilt so that the cell is read by the full rules.
 _RESPELLINGS: dict[str | None, Any] = {",": ((".", "!"), (",", ".")), UNSURE: ((".", "!"),)}
 
@@ -46,13 +48,13 @@ def _where(mask: Any) -> Ints:
     return np.flatnonzero(to_numpy(cast(mask, pa.int8()), np.int8))
 
 
-def _is_text(array: Any) -> bool:
-    return bool(pa.types.is_string(array.type) or pa.types.is_large_string(array.type))
+def is_text(array: Any) -> bool:
+    return getattr(array, "type", None) in (pa.string(), pa.large_string())
 
 
 def plain_numbers(array: Any, decimal: str | None) -> Floats:
     """The values that need no interpretation, and NaN for the others."""
-    if _is_text(array):
+    if is_text(array):
         for old, new in _RESPELLINGS.get(decimal, ()):
             array = _call("replace_substring", array, options=_compute.ReplaceSubstringOptions(old, new))
     elif not (pa.types.is_integer(array.type) or pa.types.is_floating(array.type)):
@@ -77,29 +79,105 @@ def distinct_values(array: Any, rows: Ints | None) -> tuple[list[Any], Ints]:
     chosen = array if rows is None else take(array, rows)
     if pa.types.is_dictionary(chosen.type):
         chosen = chosen.dictionary_decode()
-    if not (_is_text(chosen) or pa.types.is_primitive(chosen.type)) or pa.types.is_null(chosen.type):
-        return chosen.to_pylist(), np.arange(len(chosen))
+    if not (is_text(chosen) or pa.types.is_primitive(chosen.type)) or pa.types.is_null(chosen.type):
+        return as_list(chosen), np.arange(len(chosen))
     encoded = _call("dictionary_encode", chosen, options=_compute.DictionaryEncodeOptions("encode"))
-    return encoded.dictionary.to_pylist(), to_numpy(encoded.indices, np.int32).astype(np.int64)
+    return as_list(encoded.dictionary), to_numpy(encoded.indices, np.int32).astype(np.int64)
 
 
-def texts_and_exceptions(column: Any, plain: str, longest: int) -> tuple[list[Any], list[int]] | None:
-    """An array of text or whole numbers as a list of texts, and the rows that are null, long or not `plain`."""
-    if isinstance(column, list) or not (_is_text(column) or pa.types.is_integer(column.type)):
+def as_text(column: Any) -> Any:
+    """An array of text or whole numbers, as text. None for any other column."""
+    if isinstance(column, list) or not (is_text(column) or pa.types.is_integer(column.type)):
         return None
-    texts = column if _is_text(column) else cast(column, pa.string())
-    matches = _call("match_substring_regex", texts, options=_compute.MatchSubstringOptions(plain))
-    is_plain = to_numpy(cast(_call("and_kleene", matches, _call("is_valid", texts)), pa.int8()), np.int8)
-    lengths = to_numpy(cast(_call("binary_length", texts), pa.int64()), np.int64)
-    return texts.to_pylist(), np.flatnonzero((is_plain == 0) | (lengths > longest)).tolist()
+    return column if is_text(column) else cast(column, pa.string())
+
+
+def text_buffers(array: Any) -> tuple[Ints, Bytes]:
+    """Where each text starts, and the bytes, of which there is at least one."""
+    _, offsets, data = array.buffers()
+    width = np.dtype(np.int64 if pa.types.is_large_string(array.type) else np.int32)
+    starts = np.frombuffer(offsets, width, len(array) + 1, array.offset * width.itemsize).astype(np.int64)
+    text = np.frombuffer(data if data and data.size else b"\0", np.uint8)
+    text.flags.writeable = False  # one compiled kernel serves every buffer
+    return starts, text
+
+
+def null_rows(array: Any) -> Ints:
+    return _where(_call("is_null", array)) if array.null_count else np.zeros(0, dtype=np.int64)
+
+
+def groups(codes: Ints) -> tuple[Ints, Ints]:
+    """Which of the distinct codes each is, and a row that has each."""
+    encoded = _call("dictionary_encode", from_numpy(codes))
+    which, rows = to_numpy(encoded.indices, np.int32).astype(np.int64), np.empty(len(encoded.dictionary), np.int64)
+    rows[which] = np.arange(len(codes))
+    return which, rows
+
+
+def without_padded(array: Any, numbers: Floats) -> Floats:
+    """The numbers of a column of text, with NaN where one was written with a leading zero."""
+    rows = _where(_call("and_kleene", _call("starts_with", array, options=_STARTS_WITH_ZERO), _call("is_valid", array)))
+    if len(rows):
+        offsets, data = text_buffers(array)
+        second = data.take(offsets[rows] + 1, mode="clip")
+        padded = rows[(offsets[rows + 1] - offsets[rows] > 2) & (second >= ord("0")) & (second <= ord("9"))]
+        if len(padded):
+            numbers = numbers.copy()
+            numbers[padded] = np.nan
+    return numbers
+
+
+def is_duration(array: Any) -> bool:
+    return bool(pa.types.is_duration(array.type))
+
+
+def typed_seconds(array: Any) -> Floats | None:
+    """Dates, time stamps or durations in seconds, with NaN for a null. None for any other array."""
+    if pa.types.is_date(array.type):
+        array = cast(array, pa.timestamp("ms"))
+    if not (pa.types.is_timestamp(array.type) or is_duration(array)):
+        return None
+    ticks, second = to_numpy(array, np.int64), 1000 ** ("s", "ms", "us", "ns").index(array.type.unit)
+    seconds: Floats = ticks / second if is_duration(array) else ticks // second + ticks % second / second
+    seconds[null_rows(array)] = np.nan
+    return seconds
 
 
 def as_list(column: Any) -> list[Any]:
-    return column if isinstance(column, list) else list(column.to_pylist())
+    """Python's dates end at the year 9999, so a column that goes further comes as text."""
+    if isinstance(column, list):
+        return column
+    try:
+        return list(column.to_pylist())
+    except (OverflowError, ValueError):
+        return _far_values(column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column)
+
+
+def _far_values(array: Any) -> list[Any]:
+    kind, is_null = array.type, set(null_rows(array).tolist())
+    if pa.types.is_struct(kind):
+        names, fields = [field.name for field in kind], map(as_list, array.flatten())
+        found: list[Any] = [dict(zip(names, row, strict=True)) for row in zip(*fields, strict=True)]
+    elif pa.types.is_dictionary(kind):
+        found = as_list(array.dictionary_decode())
+    elif pa.types.is_nested(kind):
+        found = [as_list(item.values) if item.is_valid else None for item in array]
+    elif pa.types.is_date32(kind):
+        found = to_numpy(array, np.int32).astype("datetime64[D]").astype(str).tolist()
+    elif is_duration(array):
+        found = [f"{ticks}{kind.unit}" for ticks in to_numpy(array, np.int64).tolist()]
+    elif pa.types.is_time(kind):
+        found = cast(array, pa.int64() if pa.types.is_time64(kind) else pa.int32()).to_pylist()
+    elif pa.types.is_temporal(kind):
+        moments = to_numpy(array, f"datetime64[{getattr(kind, 'unit', 'ms')}]").astype(str).tolist()
+        found = [moment + "Z" * bool(getattr(kind, "tz", None)) for moment in moments]
+    else:
+        raise InputError(f"a column of {kind} holds a value that cannot be read")
+    return [None if row in is_null else value for row, value in enumerate(found)]
 
 
 def value_getter(column: Any) -> Callable[[int], Any]:
-    return column.__getitem__ if isinstance(column, list) else lambda row: column[row].as_py()
+    return column.__getitem__ if isinstance(column, list) else lambda row: as_list(column[row : row + 1])[0]
 
 
 def joined(columns: Sequence[Any]) -> Any:

@@ -1,32 +1,42 @@
 """Laying cells out as features, which are numbered as they first appear."""
 
 import zlib
-from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from streambal import codec, limits
 from streambal.arrays import Floats, Ints
-from streambal.errors import InputError, shown
-from streambal.features.cells import MISSING, CellReader, Cells, Key
+from streambal.errors import InputError
+from streambal.features.cells import CellReader, Cells, Key
+from streambal.features.kinds import CHOICE_MARK, MISSING, ColumnReader
 from streambal.features.scaling import CONSTANT, INDICATOR, NUMBER, Scaler
-from streambal.features.values import level_identity, readings
 from streambal.jit import kernel
 
 HASH_BUCKETS = 16
 _COUNT: Key = (-1, None)
 _BUCKET = " other "  # no level starts with a space
-_UNSEEN = -1
-_SUSPECT_NUMERIC_LEVELS = 5
+_UNSEEN, _SEVERAL = -1, -2
 _CHUNK_CELLS = 1 << 16
 _TILE = 128  # rows transposed at a time, to stay in the nearest cache
 
 
-def _identity(key: Key) -> Key:
-    j, level = key
-    return (j, level_identity(level)) if level and not level.startswith(_BUCKET) else key
+@dataclass
+class ColumnSummary:
+    """What a column has held, over the units so far."""
+
+    column: ColumnReader
+    kind: str | None
+    missing: int
+    levels: dict[str, int] = field(default_factory=dict)
+    is_hashed: bool = False
+    extent: tuple[float, float] | None = None
+    mean: float = 0.0
+    spread: float = 0.0
+    is_whole: bool = False  # as far as its ends and its total show
+    outlier: float | None = None
 
 
 class Encoder:
@@ -34,11 +44,12 @@ class Encoder:
         self, reader: CellReader, preset: str, weights: dict[str, float], capacity: dict[str, float], max_levels: int
     ) -> None:
         self.reader, self.scaler = reader, Scaler(preset)
-        self._weights, self._capacity, self._max_levels = weights, capacity, max_levels
+        self._weights, self._capacity, self.max_levels = weights, capacity, max_levels
         self._features: dict[Key, int] = {}
         self._spellings: list[Key] = []  # each feature's key as it was first written
         self.revision = 0  # counts the changes to the layout
         self._levels = [0] * len(reader.names)
+        self.absent = [0] * len(reader.names)  # missing demands, which have no feature
         if preset != "raw":
             # Experiments balance this count. Load does not, but it reports it and gives it no weight.
             self._add(_COUNT, weight=float(preset == "experiment"))
@@ -64,37 +75,35 @@ class Encoder:
             chunk = np.empty((min(len(rows) - done, 1 + _CHUNK_CELLS // max(1, self.dim)), self.dim))
             filled = _spread(cells.amounts, cells.codes, lookup, rows[done:], self.scaler.blank, chunk)
             if filled:
+                self._mark_choices(cells, lookup, rows[done : done + filled], chunk)
                 done += filled
                 yield chunk[:filled]
                 continue
             for code in cells.codes[:, rows[done]].tolist():
-                if code >= 0 and self.feature(key := cells.keys[code]) == _UNSEEN:
-                    self._add(self._capped(key), self._weights.get(self.reader.names[key[0]], 1.0))
+                for key in self._options(cells.keys[code]) if code >= 0 else ():
+                    if self.feature(key) == _UNSEEN:
+                        self._add(self._capped(key), self._weights.get(self.reader.names[key[0]], 1.0))
             lookup = self._lookup(cells)
 
-    def concerns(self) -> dict[tuple[str, str], str]:
-        """What may be spoiling the balance without being an error, by topic and column."""
-        names, found = self.reader.names, {}
-        for (j, level), feature in self._features.items():
-            if level is not None and level.startswith(_BUCKET):
-                found["levels", names[j]] = (
-                    f"column {shown(names[j])} has over {self._max_levels} levels, so later ones share {HASH_BUCKETS} "
-                    f"hashed groups; raise --max-levels, or pass --numeric {shown(names[j])} if it holds numbers"
-                )
-            elif level is None and j >= 0 and (size := self.scaler.outlier(feature)):
-                found["outlier", names[j]] = (
-                    f"column {shown(names[j])} has an outlier of size {size:g}, which no assignment can "
-                    "offset and which may loosen the balance of that column"
-                )
-        numeric_levels = Counter(j for j, level in self._features if level and readings(level))
-        for j, name in enumerate(names):
-            if numeric_levels[j] >= _SUSPECT_NUMERIC_LEVELS and not self.reader.declared[j]:
-                found["numbers", name] = (
-                    f"column {shown(name)} began with a word, so its numbers are taken as categories; "
-                    f"pass --numeric {shown(name)} or --categorical {shown(name)} to say which is meant"
-                )
-            if self.reader.kinds[j] is None and self.scaler.items:
-                found["empty", name] = f"column {shown(name)} has had no value so far; check its spelling"
+    def count_absent(self, cells: Cells, rows: Ints) -> None:
+        if self.reader.preset == "load":
+            self.absent = (self.absent + (cells.codes[:, rows] < 0).sum(axis=1)).tolist()
+
+    def summaries(self) -> list[ColumnSummary]:
+        reader, scaler = self.reader, self.scaler
+        found = list(map(ColumnSummary, reader.columns, reader.kinds, self.absent))
+        for feature, (j, level) in enumerate(self._spellings):
+            summary, (total, mean, spread) = found[j], scaler.moments(feature)
+            if level == MISSING:
+                summary.missing += round(total)
+            elif level and level.startswith(_BUCKET):
+                summary.is_hashed = True
+            elif level:
+                summary.levels[level] = round(total)
+            elif j >= 0:
+                summary.extent, summary.mean, summary.spread = scaler.extent(feature), mean, spread
+                summary.is_whole = all(abs(x - round(x)) < 1e-6 for x in (total, *(summary.extent or ())))
+                summary.outlier = scaler.outlier(feature)
         return found
 
     def settle(self, cells: Cells, rows: int) -> None:
@@ -103,33 +112,57 @@ class Encoder:
         self.revision += bool(cells.inferred)
 
     def save(self) -> codec.Tree:
-        return {"kinds": self.reader.kinds, "features": self._spellings, "scaler": self.scaler.save()}
+        return {
+            "kinds": self.reader.kinds,
+            "features": self._spellings,
+            "absent": self.absent,
+            "scaler": self.scaler.save(),
+        }
 
     def restore(self, saved: codec.Tree) -> None:
-        self.reader.kinds[:] = [saved["kinds"][j] for j in range(len(self.reader.names))]
+        self.reader.kinds = [saved["kinds"][j] for j in range(len(self.reader.names))]
         for j, level in saved["features"][self.dim :]:
             self._add((j, level), self._weights.get(self.reader.names[j], 1.0))
+        self.absent = [int(count) for count in saved.get("absent", self.absent)]
         self.scaler.restore(saved["scaler"])
+
+    def _identity(self, key: Key) -> Key:
+        j, level = key
+        return (j, self.reader.identity(level)) if level and not level.startswith(_BUCKET) else key
+
+    def _options(self, key: Key) -> list[Key]:
+        j, level = key
+        return [(j, option) for option in level.split(CHOICE_MARK)] if level and self.reader.holds_choices(j) else [key]
+
+    def _mark_choices(self, cells: Cells, lookup: Ints, rows: Ints, chunk: Floats) -> None:
+        """The kernel leaves out the cells that have several features."""
+        for j in filter(self.reader.holds_choices, range(len(cells.codes))):
+            codes = cells.codes[j, rows]
+            for code in np.unique(codes[(codes >= 0) & (lookup[codes] == _SEVERAL)]).tolist():
+                features = [self.feature(key) for key in self._options(cells.keys[code])]
+                chunk[np.ix_(np.flatnonzero(codes == code), np.array(features))] = 1.0
 
     def _capped(self, key: Key) -> Key:
         j, level = key
-        if not level or self._levels[j] < self._max_levels:
+        if not level or self._levels[j] < self.max_levels:
             return key
-        return j, f"{_BUCKET}{zlib.crc32(level_identity(level).encode()) % HASH_BUCKETS}"
+        return j, f"{_BUCKET}{zlib.crc32(self.reader.identity(level).encode()) % HASH_BUCKETS}"
 
     def _lookup(self, cells: Cells) -> Ints:
         return np.array([self.feature(key) for key in cells.keys])
 
     def feature(self, key: Key) -> int:
-        """Its number, or −1 if it has not been seen."""
-        found = self._features.get(_identity(key))
+        """Its number, or −1 if it has not been seen. A cell with several choices, all seen, has −2."""
+        if len(options := self._options(key)) > 1:
+            return _UNSEEN if _UNSEEN in map(self.feature, options) else _SEVERAL
+        found = self._features.get(self._identity(key))
         return self._features.get(self._capped(key), _UNSEEN) if found is None else found
 
     def _add(self, key: Key, weight: float) -> None:
         j, level = key
         if self.dim >= limits.FEATURES:
             raise InputError(f"the columns make over {limits.FEATURES} features; lower --max-levels")
-        self._features[_identity(key)] = self.dim
+        self._features[self._identity(key)] = self.dim
         self._spellings.append(key)
         self.revision += 1
         if level:
@@ -162,7 +195,8 @@ def _spread(amounts: Floats, codes: Any, lookup: Ints, rows: Ints, blank: Floats
                     if feature == _UNSEEN:
                         stop = i
                         break
-                    chunk[i, np.uint64(feature)] = column_amounts[row]
+                    if feature >= 0:
+                        chunk[i, np.uint64(feature)] = column_amounts[row]
         if stop < whole:
             return stop
     return len(chunk)

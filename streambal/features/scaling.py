@@ -17,7 +17,8 @@ CONSTANT, NUMBER, INDICATOR = range(3)
 _PRESETS = ("experiment", "load", "raw")
 _EXPERIMENT, _LOAD, _RAW = range(3)
 # Rows of the table, which has a column for each feature. _FLOOR is its least variance, and _ONE marks the constant.
-_KIND, _WEIGHT, _CAPACITY, _FLOOR, _ONE, _COUNT, _MEAN, _SQUARES, _LARGEST, _SECOND = range(10)
+_KIND, _WEIGHT, _CAPACITY, _FLOOR, _ONE, _COUNT, _MEAN, _SQUARES, _LARGEST, _SECOND, _LEAST, _MOST = range(12)
+_BEYOND = 1e308  # no value is this large
 
 # A rare level would otherwise have a z-score near √n, and set the size of every bound.
 _LEAST_INDICATOR_VARIANCE = 0.01
@@ -28,7 +29,7 @@ _SQUARABLE = 1e100
 class Scaler:
     def __init__(self, preset: str) -> None:
         self.preset = _PRESETS.index(preset)
-        self.table = np.zeros((10, 0))
+        self.table = np.zeros((12, 0))
         self.blank = np.zeros(0)  # each feature's value in a record that does not mention it
         self.items = 0
 
@@ -42,6 +43,7 @@ class Scaler:
         # Earlier items were zeros of this feature, unless it is a number that they lacked.
         floor = _LEAST_INDICATOR_VARIANCE if kind == INDICATOR else 1e-300
         column = [kind, weight, capacity, floor, kind == CONSTANT, 0 if is_z_score else self.items, 0, 0, 0, 0]
+        column += [_BEYOND, -_BEYOND]
         self.table = np.ascontiguousarray(np.column_stack([self.table, column]))
         self.blank = np.append(self.blank, math.nan if is_z_score else float(kind == CONSTANT))
 
@@ -59,17 +61,27 @@ class Scaler:
 
     def outlier(self, feature: int) -> float | None:
         """The size of a value that dwarfs the others."""
-        count, mean, squares, largest, second = self.table[_COUNT:, feature].tolist()
+        count, mean, squares, largest, second = self.table[_COUNT:_LEAST, feature].tolist()
         typical = min(second, math.hypot(mean, math.sqrt(squares / max(1.0, count))))
         dwarfs = count > _OUTLIER_AFTER and largest > _OUTLIER_RATIO * typical > 0
         return largest if dwarfs or (largest > _SQUARABLE and self.preset == _EXPERIMENT) else None
+
+    def extent(self, feature: int) -> tuple[float, float] | None:
+        least, most = self.table[_LEAST:, feature].tolist()
+        return (least, most) if least <= most else None
+
+    def moments(self, feature: int) -> tuple[float, float, float]:
+        """The total, the mean and the standard deviation."""
+        count, mean, squares = self.table[_COUNT:_LARGEST, feature].tolist()
+        return count * mean, mean, math.sqrt(squares / max(1.0, count))
 
     def save(self) -> codec.Tree:
         return {"items": self.items, "statistics": self.table[_COUNT:]}
 
     def restore(self, saved: codec.Tree) -> None:
         self.items = int(saved["items"])
-        codec.fill(self.table[_COUNT:], saved["statistics"])
+        kept = _LEAST if len(saved["statistics"]) == _LEAST - _COUNT else None  # format 1 has no ranges
+        codec.fill(self.table[_COUNT:kept], saved["statistics"])
 
 
 @kernel
@@ -100,6 +112,7 @@ def _score(feature: Pointer, dim: int, preset: int, value: float) -> float:
     """Update one feature's statistics, and encode its value."""
     weight: float = feature[_WEIGHT * dim]
     count, squares = feature[_COUNT * dim], feature[_SQUARES * dim]
+    feature[_LEAST * dim], feature[_MOST * dim] = min(feature[_LEAST * dim], value), max(feature[_MOST * dim], value)
     if abs(value) > feature[_SECOND * dim]:
         feature[_SECOND * dim] = min(feature[_LARGEST * dim], abs(value))
         feature[_LARGEST * dim] = max(feature[_LARGEST * dim], abs(value))
@@ -142,6 +155,8 @@ def _score_lanes(features: Pointer, dim: int, values: Lanes, scores: Pointer) ->
     farness = deviation * deviation * count - simd.splat(_OUTLIER_RATIO**2) * squares
     if not simd.largest(simd.larger(simd.magnitude(values) - ordinary, farness)) <= 0.0:
         return False
+    simd.store(features, _LEAST * dim, simd.clip(values, simd.splat(-_BEYOND), simd.load(features, _LEAST * dim)))
+    simd.store(features, _MOST * dim, simd.clip(values, simd.load(features, _MOST * dim), simd.splat(_BEYOND)))
     inverse = one / simd.store(features, _COUNT * dim, count + one)
     centred = deviation - deviation * inverse
     simd.store(features, _MEAN * dim, mean + deviation * inverse)

@@ -23,6 +23,7 @@ class RecordEncoder:
     def __init__(self, encoder: Encoder, decimal: str | None) -> None:
         self._encoder, self._decimal = encoder, decimal
         self._revision = -1
+        self.absent: tuple[int, ...] = ()  # the columns in which the last record had no demand
 
     def encode(self, record: Mapping[str, Any]) -> Floats | None:
         """A row that the next call overwrites."""
@@ -30,6 +31,7 @@ class RecordEncoder:
             self._plan()
         row, low, high = self._row, self._low, self._high
         row[:] = self._blank
+        self.absent = ()
         for name, j, number, known in self._columns:
             value = record.get(name, _ABSENT)
             kind = type(value)
@@ -40,7 +42,9 @@ class RecordEncoder:
             cell = cell or self._read(record, j, value, known)
             if cell is None:
                 return None
-            if cell is not _NOTHING:
+            if cell is _NOTHING:
+                self.absent += (j,)
+            else:
                 row[cell[0]] = cell[1]
         return self._features
 

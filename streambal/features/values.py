@@ -1,4 +1,4 @@
-"""What one cell means, however it is spelt. Every source's values pass through these rules."""
+"""Plain numbers, text and levels, however they are spelt."""
 
 import datetime
 import decimal
@@ -7,25 +7,21 @@ import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from streambal import limits
 from streambal.errors import InputError, shown
 
 MISSING_WORDS = frozenset(
     ["", "na", "n/a", "#n/a", "<na>", "null", "none", "nan", "-nan", "nat", "\\n", "-", "—", "?", "."]
 )
 UNSURE = "?"  # the decimal mark of a file that may well use commas, but has not shown it
-PLAIN_ID = "^[!-~]+$"  # text that `id_of` would give back as it is
 TRUTH_WORDS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
-_PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
+PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
 _DECORATED = re.compile(r"([+-]?)[$€£¥]? ?([+-]?)([\d.,][\d.,' ]*?)(e[+-]?\d+)? ?[%$€£¥]?", re.ASCII | re.IGNORECASE)
 _TYPOGRAPHY = str.maketrans({"−": "-", "’": "'"})
-_PLAIN_ID = re.compile(PLAIN_ID).fullmatch
 _LONGEST_NUMBER = 400
 
 
@@ -59,7 +55,7 @@ def readings(text: str) -> dict[str, float]:
 
 def number_in(text: str, decimal_mark: str | None) -> float | None:
     """None if `text` is no number. With no mark a lone point is the decimal mark, unless the mark is UNSURE."""
-    if _PLAIN.fullmatch(text) and (decimal_mark in (None, ".") or "." not in text):
+    if PLAIN.fullmatch(text) and (decimal_mark in (None, ".") or "." not in text):
         return float(text)
     found = readings(text)
     if not found:
@@ -91,39 +87,17 @@ def text_of(value: Any) -> str:
         )
     if value is None or type(value).__name__ in ("NAType", "NaTType"):
         return ""
+    if isinstance(value, np.datetime64):
+        return "" if np.isnat(value) else str(value)
+    if isinstance(value, np.timedelta64):
+        return "" if np.isnat(value) else f"{value / np.timedelta64(1, 's'):f}s"
+    if isinstance(value, datetime.timedelta):
+        return f"{value.total_seconds():f}s"
+    if isinstance(value, int) and value.bit_length() > 4000:
+        raise InputError("the number has too many digits")
     if isinstance(value, numbers.Integral | decimal.Decimal | datetime.date | datetime.time):
         return str(value)
     raise InputError(f"{shown(value)} is not a number, a truth value or text; name a nested field as parent.child")
-
-
-def id_of(value: Any) -> str | None:
-    """Ids are text, compared exactly."""
-    text = text_of(value)
-    if len(text) > limits.ID_CHARACTERS:
-        raise InputError(f"the id is longer than {limits.ID_CHARACTERS} characters")
-    return text if text.strip() else None
-
-
-def plain_id(value: Any) -> str | None:
-    """What `id_of` would give, for the usual ids alone."""
-    text = str(value) if type(value) is int and -(10**30) < value < 10**30 else value
-    return text if type(text) is str and len(text) <= limits.ID_CHARACTERS and _PLAIN_ID(text) else None
-
-
-def seconds_of(value: Any) -> float:
-    """A time, as seconds or in ISO 8601; one without a zone is taken as UTC."""
-    text = text_of(value).strip()
-    try:
-        if _PLAIN.fullmatch(text) and math.isfinite(float(text)):
-            return float(text)
-        moment = datetime.datetime.fromisoformat(text)
-        return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
-    except (ValueError, OverflowError):
-        raise InputError(f"{shown(value)} is not a time; give seconds or ISO 8601") from None
-
-
-def missing_words(extra: Iterable[str]) -> frozenset[str]:
-    return MISSING_WORDS | {word.strip().casefold() for word in extra}
 
 
 @functools.lru_cache(maxsize=1 << 12)

@@ -36,6 +36,7 @@ BY_PARTITION: dict[str, tuple[str, Reading]] = {
     "backstop_items_total": ("Items that the front rule left to the triple walk.", lambda s: s.balance.backstop),
     "records_total": ("Records of every kind.", _counter("records")),
     "rejected_records_total": ("Bad records set aside.", _counter("rejected")),
+    "unpicked_records_total": ("Records that `where` left without an arm.", _counter("unpicked")),
     "repeated_ids_total": ("Records whose id had an arm already.", _counter("repeats")),
     "completions_total": ("Jobs released by a completion.", _counter("completed")),
     "ignored_completions_total": ("Unknown, repeated or late completions.", _counter("ignored_completions")),

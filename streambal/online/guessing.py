@@ -17,12 +17,21 @@ from streambal.online.rows import Row
 from streambal.online.simd import Pointer
 from streambal.online.state import part, slot_at
 
+_FIRST_THINNING, _LAST_THINNING = 1 << 12, 1 << 16
+
 
 @inline
 def sample_weight(state: Pointer) -> int:
     """How many items a sampled one stands for: a power of two that never falls, or 0 if none is sampled."""
     items: float = state[at.ITEMS]
-    return int(state[at.THINNING]) << 4 * (items >= 1 << 12) + 4 * (items >= 1 << 16)
+    return int(state[at.THINNING]) << 4 * (items >= _FIRST_THINNING) + 4 * (items >= _LAST_THINNING)
+
+
+@inline
+def next_thinning(state: Pointer) -> int:
+    """The count of items at which the weight next changes."""
+    items = state[at.ITEMS]
+    return _FIRST_THINNING if items < _FIRST_THINNING else _LAST_THINNING if items < _LAST_THINNING else 1 << 62
 
 
 @inline

@@ -1,7 +1,7 @@
 """The tuned loop for the usual case: dense rows, a steering rule, two equal arms.
 
 It gives bit for bit what the general loop gives, and hands back anything rare: a zero or out-of-band
-row, a new largest norm, a step near the envelope, an item that is sampled for its predictability.
+row, a new largest norm, a step near the envelope.
 """
 
 import math
@@ -21,7 +21,7 @@ Sums = tuple[Lanes, Lanes, Lanes]
 
 
 def tuned_loop(steering: Steering) -> Step:
-    term, propose, _, learn = steering
+    term, propose, chance, learn = steering
     pull_of = rows.summing(term)
 
     @inline
@@ -36,8 +36,7 @@ def tuned_loop(steering: Steering) -> Step:
     def assign_while_plain(state: Pointer, book: Pointer, items: Rows, arms: Pointer, start: int, stop: int) -> int:
         """Returns the index of the first row not assigned."""
         key, first_item, weight = key_of(state), int(state[at.ITEMS]) - start, guessing.sample_weight(state)
-        if guessing.is_sampled(rng.draw(key, first_item + start), weight):
-            return start
+        stop = min(stop, guessing.next_thinning(state) - first_item)
         front, own, stride = vector_at(state, 0), part(state, at.OWN_AT, 0), int(book[STRIDE])
         totals = simd.shift(book, int(book[VECTORS_AT]))
         imbalance = simd.shift(totals, 2 * stride)
@@ -45,18 +44,26 @@ def tuned_loop(steering: Steering) -> Step:
         safe = simd.splat(state[at.ENVELOPE] - 1.001 * math.sqrt(max_square))
 
         # Until the backstop is used, the imbalance is exactly half the front's sum and needs no pass of its own.
-        mirrored = True
-        for j in range(stride):
-            mirrored &= front[j] == 2.0 * imbalance[j]
+        mirrored, is_near_envelope = True, False
+        for j in range(0, stride, WIDTH):
+            lanes = simd.load(front, j)
+            apart = simd.magnitude(lanes - simd.splat(2.0) * simd.load(imbalance, j))
+            mirrored &= not simd.any_above(apart, simd.splat(0.0))
+            is_near_envelope |= simd.any_above(simd.magnitude(lanes), safe)
 
         row = rows.row_at(items, start)
         whole, rest = row[1] & -WIDTH, row[1] & (WIDTH - 1)
         square, pull = rows.square(row), pull_of(row, front)
-        i, seconds, is_near_envelope, front_peak = start, 0, True, simd.splat(0.0)
+        i, seconds, front_peak = start, 0, simd.splat(0.0)
         while i < stop and at.SMALLEST_SQUARE <= square <= max_square:
             bits = rng.draw(key, first_item + i)
             if guessing.is_sampled(bits, weight):
-                break
+                if is_near_envelope:
+                    break
+                up = chance(state, own, square, pull)
+                plus = 0.5 + 0.5 * (up - (1.0 - up))
+                state[at.GUESSED] += weight * max(plus, 1.0 - plus)
+                state[at.GUESSES] += weight
             sign = propose(state, own, square, pull, bits)
             if is_near_envelope and rows.peak_after(row, sign, front) > state[at.ENVELOPE]:
                 break

@@ -61,7 +61,9 @@ def test_declared_kinds_and_the_level_cap():
         Assigner(["ok"], boolean=["ok"]).assign({"ok": 2})
 
 
-VALUES = st.sampled_from([None, "", 1, 2.5, "3", True, "no", "a", "b", "c", "d", [1], "inf"])
+VALUES = st.sampled_from(
+    [None, "", 1, 2.5, "3", True, "no", "a", "b", "c", "d", [1], "inf", "5m", "2h", "007", "13/1/2020"]
+)
 
 
 @given(
@@ -114,10 +116,13 @@ def test_a_column_is_scored_alike_alone_and_in_a_group_of_lanes():
         assert np.array_equal(together[name], encoded({name: column})[name])
 
 
-def test_numbers_that_became_categories_are_reported(caplog):
+def test_a_first_word_does_not_make_later_numbers_levels(caplog):
     with Assigner(["age"]) as assigner:
-        assigner.assign_many({"age": age} for age in ["unknown", *range(20, 30)])
-    assert "column 'age' began with a word" in caplog.text
+        for age in ["unknown", "refused", *range(20, 30), "unknown"]:
+            assigner.assign({"age": age})
+        column = assigner.status()["columns"]["age"]
+    assert (column["kind"], column["range"], column["commonest"]) == ("numbers", [20, 29], {"unknown": 2, "refused": 1})
+    assert "column 'age' has both numbers and words" in caplog.text
 
 
 @pytest.mark.parametrize("preset", ["experiment", "load"])
@@ -126,6 +131,10 @@ def test_one_odd_value_reads_the_same_in_a_long_list_as_in_a_short_one(preset, o
     def last_cell(length):
         reader = encoder_for(Design(columns=["x"], preset=preset)).reader
         cells = reader.read([[1.5] * length + [odd]], None, ())
-        return cells.problems.get(length), str(cells.amounts[0, -1]), cells.codes[0, -1]
+        return (
+            cells.problems.get(length),
+            str(cells.amounts[0, -1]),
+            cells.codes[0, -1] >= 0 and cells.keys[cells.codes[0, -1]],
+        )
 
     assert last_cell(500) == last_cell(2)

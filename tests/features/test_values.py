@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from streambal import InputError
 from streambal.features.cells import CellReader
 from streambal.features.names import field_of
-from streambal.features.values import UNSURE, number_in, seconds_of
+from streambal.features.rules import ReadingRules
+from streambal.features.values import UNSURE, number_in
 
 
 @pytest.mark.parametrize(
@@ -47,6 +48,9 @@ def test_an_ambiguous_number_names_the_flag(text, mark):
 
 
 def test_times_and_nested_names():
+    def seconds_of(value):
+        return ReadingRules().moment_of(value, None).seconds
+
     assert seconds_of("1970-01-01 00:01:00.5") == seconds_of("1970-01-01T01:01:00.5+01:00") == seconds_of(60.5) == 60.5
     assert field_of({"User": {"Home Town": {"zip": 7}}}, "user.home_town.zip") == 7
 
@@ -56,6 +60,9 @@ CELLS = st.one_of(
     st.text("0123456789.,-+e $", max_size=7),
     st.floats().map(repr),
     st.sampled_from(["NA", " null", "yes", "FALSE", "inf", "1e999", "0x10", "a", "A", "é", "e\u0301", "-999"]),
+    st.sampled_from(
+        ["250m", "1.5Gi", "2g", "1h30m", "01:02:03", "007", "13/01/2020", "01/02/2020", "2020-02-30", "-999.0"]
+    ),
 )
 
 
@@ -66,9 +73,10 @@ CELLS = st.one_of(
 )
 @pytest.mark.parametrize("declared", [{}, {"x": "numeric"}, {"x": "boolean"}, {"x": "categorical"}])
 @pytest.mark.parametrize("missing", [[], ["-999"]])
-def test_arrow_and_python_read_every_cell_alike(declared, missing, column, mark, preset):
+@pytest.mark.parametrize("version", [1, 2])
+def test_arrow_and_python_read_every_cell_alike(version, declared, missing, column, mark, preset):
     def meanings(values):
-        cells = CellReader(["x"], declared, preset, missing).read([values], mark, ())
+        cells = CellReader(["x"], declared, preset, ReadingRules(version, missing)).read([values], mark, ())
         pairs = zip(cells.codes[0].tolist(), cells.amounts[0].tolist(), strict=True)
         return [
             cells.problems.get(row) or (code >= 0 and cells.keys[code], amount)

@@ -86,6 +86,8 @@ SAME = {
         for i, word in enumerate(["NA", "N/A", "null", "NaN"])
     },
     "level-spellings.csv": lambda: table().replace("Lyon", "LYON.", 3).replace("Zürich", "zu\u0308rich", 9),
+    "units.csv": lambda: table().replace("\n", "\n,years,EUR,,\n", 1),
+    "totals.csv": lambda: table() + "Total,14000,99999,,\n",
     "dashes.csv": lambda: table().replace("\n", "\n,-,-,,\n", 1),
     "capitals.csv": lambda: table(member=lambda x: str(x).upper()),
     "yes-no.csv": lambda: table(member=lambda x: "yes" if x else "No"),
@@ -164,13 +166,6 @@ def test_a_decimal_or_a_word_after_100000_integers(tmp_path, form):
 def test_a_misspelt_column_gets_a_suggestion(tmp_path, name):
     with pytest.raises(InputError, match="no column 'incme'; did you mean 'income'"):
         arms_of(saved(tmp_path / name, SAME[name]()), columns="age,incme")
-
-
-def test_rows_of_units_and_totals_are_not_taken_for_items(tmp_path):
-    with pytest.raises(InputError, match="'age' holds numbers, but its first value is 'years'"):
-        arms_of(saved(tmp_path / "in.csv", table().replace("\n", "\n,years,EUR,,\n", 1)))
-    with pytest.raises(InputError, match="line 302: the last row looks like a row of totals"):
-        arms_of(saved(tmp_path / "in.csv", table() + "Total,14000,99999,,\n"))
 
 
 @pytest.mark.parametrize("name", ["in.csv", "in.jsonl"])

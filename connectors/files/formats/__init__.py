@@ -5,7 +5,7 @@ from pathlib import PurePath
 from streambal.errors import ConfigError, shown, suggestion
 
 from ..format import Format
-from . import csv, json, jsonl, npy, parquet, tsv, xlsx
+from . import csv, json, jsonl, npy, parquet, statistical, tsv, xlsx
 
 FORMATS = [
     csv.FORMAT,
@@ -15,6 +15,10 @@ FORMATS = [
     parquet.FORMAT,
     npy.FORMAT,
     xlsx.FORMAT,
+    statistical.STATA,
+    statistical.SPSS,
+    statistical.SAS,
+    statistical.SAS_TRANSPORT,
 ]  # fmt: skip
 
 

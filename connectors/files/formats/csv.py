@@ -1,9 +1,8 @@
-"""CSV, and the reader and writer of all delimited text."""
+"""CSV, and the reader of all delimited text."""
 
-import base64
-import codecs
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -13,17 +12,19 @@ import pyarrow.csv
 
 from streambal import limits
 from streambal.arrays import Ints
-from streambal.engine.records.batch import Assignment, Batch, Outcome, Position, Span
-from streambal.errors import InputError, shown
+from streambal.engine.records.batch import Batch, Position
+from streambal.engine.records.reading import rules_for
+from streambal.errors import InputError
 from streambal.features import arrow
 from streambal.features.cells import Column, Problem
 from streambal.features.names import Header
+from streambal.features.sampling import Sample
 
-from ... import jsontext
-from .. import dialect, framing
-from ..format import Format, Opened, Target
+from .. import aligned, dialect, framing
+from ..clutter import Clutter
+from ..delimited_sink import DelimitedSink
+from ..format import Format, Opened
 from ..framing import END, MARKS, NEXT, START, Framer, Frames
-from ..output import OutputSink, is_regular
 from ..reader import Reader, TextBatch, TextHeader, unique_names
 
 _TOTALS = re.compile(rb'[\s",;|]*(grand |sub)?(totals?|sum|summe|gesamt):?"?\s*[,;|\t]', re.IGNORECASE)
@@ -33,23 +34,18 @@ class DelimitedReader(Reader):
     counts = "line"  # what a record's place is given in
 
     def __init__(self, opened: Opened, usual_delimiter: str = ",") -> None:
-        source, chunks, settings, wanted = opened
+        source, settings = opened.source, opened.settings
         self._source, self._settings = source, settings
         self.usual_output = "tsv" if usual_delimiter == "\t" else "csv"
-        head, complete, table = b"", False, None
-        while table is None:
-            if complete:
-                raise InputError(f"{source.name} is empty; it needs at least a header")
-            if len(head) > limits.RECORD_BYTES:
-                raise InputError(f"{source.name}: no header ends within {limits.RECORD_BYTES >> 20} MiB")
-            chunk = next(chunks, b"")
-            head, complete = head + chunk, not chunk
-            table = dialect.find_table(head, complete, wanted, settings, usual_delimiter)
-        self.table, self._head = table, head
+        head, chunks, table = _find_table(opened, usual_delimiter)
+        self.table, self._head, self._sampled = table, head, list[list[str]]()
         self.text_header = TextHeader(table.delimiter, table.header, source.had_mark)
         self.names, self.header = unique_names(table.names), Header(table.names)
         self._framer = Framer(source.name, itertools.chain([head], chunks), table.delimiter, is_live=source.is_live)
-        self.decimal = dialect.decimal_mark({}, table.delimiter)
+        self.decimal = dialect.decimal_mark({}, table.delimiter, settings.reading_rules)
+        above = head[: table.offset].splitlines()[: None if settings.header else -1]
+        self.clutter = Clutter(source.name, table, above) if settings.reading_rules > 1 else None
+        self.passed_over = Counter[str]()
 
     def require(self, wanted: Sequence[str]) -> None:
         name, table, settings = self._source.name, self.table, self._settings
@@ -57,16 +53,24 @@ class DelimitedReader(Reader):
         if not self._source.is_regular:
             return  # how much of a pipe has arrived must not change how it is read
         most = max(20, dialect.SAMPLE_CELLS // len(table.names))
-        found = framing.frame(self._head, table.offset, 0, table.delimiter, False, most)[0]
-        rows = [dialect.split_fields(self._head[first:last], table.delimiter) for first, last in found[:2].T.tolist()]
-        sample = {
-            column: [row[index] for row in rows if len(row) == len(table.names)]
-            for column in wanted
-            if column in settings.columns and column not in settings.categorical
-            for index in [self.header.index(column)]
-        }
-        dialect.refuse_stray_first_word(name, sample, settings)
-        self.decimal = dialect.decimal_mark(sample, table.delimiter)
+        first = Frames(
+            self._head, framing.frame(self._head, table.offset, table.line, table.delimiter, False, most)[0], 0, 0
+        )
+        raws = [first.raw(row) for row in range(len(first))]
+        if self.clutter:
+            self.clutter.learn(raws, rules_for(settings).missing_words)
+            clutter = self.clutter.find(first)
+            raws = [raw for row, raw in enumerate(raws) if row not in clutter]
+        rows = (dialect.split_fields(raw, table.delimiter) for raw in raws)
+        self._sampled = [row for row in rows if len(row) == len(table.names)]
+        as_text = (*settings.categorical, *settings.multi_select)
+        sample = self.sample([column for column in wanted if column in settings.columns and column not in as_text])
+        dialect.refuse_doubtful_columns(name, sample, settings)
+        self.decimal = dialect.decimal_mark(sample, table.delimiter, settings.reading_rules)
+
+    def sample(self, columns: Sequence[str]) -> Sample:
+        indices = {name: self.header.index(name) for name in columns}
+        return {name: [row[index] for row in self._sampled] for name, index in indices.items()}
 
     def batches(self, wanted: Sequence[str], position: Position) -> Iterator[Batch]:
         if position:
@@ -84,8 +88,63 @@ class DelimitedReader(Reader):
         return self._source.progress()
 
     def notes(self) -> list[str]:
-        counts = {"lines above the header": self.table.skipped, "blank rows": self._framer.blank_records}
+        counts = {
+            "lines above the header": self.table.skipped,
+            "blank rows": self._framer.blank_records,
+        } | self.passed_over
         return [f"{self._source.name}: {what} passed over: {count}" for what, count in counts.items() if count]
+
+
+class ConvertedReader(DelimitedReader):
+    """For a format that is turned into CSV."""
+
+    counts = "row"
+
+    def __init__(self, opened: Opened, lines: Iterator[bytes], decimal: str | None) -> None:
+        self._own_decimal = decimal
+        super().__init__(opened._replace(chunks=lines, settings=opened.settings.changed(delimiter=",")))
+
+    def require(self, wanted: Sequence[str]) -> None:
+        super().require(wanted)
+        self.decimal = self._own_decimal
+
+    def progress(self) -> None:
+        """How much of the file is left is not known."""
+
+
+def _find_table(opened: Opened, usual_delimiter: str) -> tuple[bytes, Iterator[bytes], dialect.Table]:
+    """The input's start, the rest of it, and its layout."""
+    source, chunks, settings, wanted = opened
+    is_spaced = settings.delimiter == "space"
+    head, complete, table = b"", False, None
+    while table is None:
+        if complete:
+            raise InputError(f"{source.name} is empty; it needs at least a header")
+        if len(head) > limits.RECORD_BYTES:
+            raise InputError(f"{source.name}: no header ends within {limits.RECORD_BYTES >> 20} MiB")
+        chunk = next(chunks, b"")
+        head, complete = head + chunk, not chunk
+        table = dialect.find_table(
+            head, complete, wanted, settings.changed(delimiter=None) if is_spaced else settings, usual_delimiter
+        )
+        if is_spaced or not (settings.delimiter or _is_delimited(head, table, wanted)):
+            whole = head if complete else head[: head.rfind(b"\n") + 1]
+            if found := aligned.find_header(whole, wanted, settings.header, settings.skip_lines or 0):
+                lines = aligned.as_csv(
+                    source.name, itertools.chain([head], chunks), *found, len(found[1] or settings.header)
+                )
+                return _find_table(
+                    Opened(source, lines, settings.changed(delimiter=",", skip_lines=found[0]), wanted), ","
+                )
+    return head, chunks, table
+
+
+def _is_delimited(head: bytes, table: dialect.Table | None, wanted: Sequence[str]) -> bool:
+    if table is None or not all(name in Header(table.names) for name in wanted):
+        return False
+    is_stated = not head[: table.offset].rstrip().endswith(table.header.rstrip())
+    line = head[table.offset :].partition(b"\n")[0]
+    return not is_stated or len(dialect.split_fields(line, table.delimiter)) == len(table.names)
 
 
 class DelimitedBatch(TextBatch):
@@ -93,6 +152,8 @@ class DelimitedBatch(TextBatch):
         super().__init__(source, frames, reader.counts)
         self._reader, self.decimal = reader, reader.decimal
         expected = len(reader.names)
+        clutter = reader.clutter.find(frames) if reader.clutter else {}
+        reader.passed_over.update(clutter.values())
         problems = {row: Problem(dialect.NOT_UTF8) for row in frames.undecodable()}
         for row in np.flatnonzero(frames.table[MARKS] != expected - 1).tolist():
             marks = frames.table[MARKS, row]
@@ -102,9 +163,15 @@ class DelimitedBatch(TextBatch):
                 else f"it has {marks + 1} fields where the header has {expected}, split at "
                 f"{reader.table.delimiter!r} (--delimiter)"
             )
-        if frames.is_last and _TOTALS.match(last := frames.raw(len(frames) - 1)) and self._is_unusual(last):
+        if (
+            frames.is_last
+            and len(frames) - 1 not in clutter
+            and _TOTALS.match(last := frames.raw(len(frames) - 1))
+            and self._is_unusual(last)
+        ):
             problems[len(frames) - 1] = Problem("the last row looks like a row of totals, not an item")
-        self.problems = problems
+        self.problems = {row: problem for row, problem in problems.items() if row not in clutter}
+        self.passed_over, self._unread = clutter, [*self.problems, *clutter]
         self._columns = dict(zip(indices, self._parse(indices), strict=True))
         self._whole: Any = None
 
@@ -135,10 +202,10 @@ class DelimitedBatch(TextBatch):
         """These columns as text. A bad row gets a neighbour's values, which nothing reads."""
         frames, table = self.frames, self.frames.table
         good = np.zeros(len(frames), dtype=np.int64)
-        good[list(self.problems)] = -1
-        if len(self.problems) == len(frames) or not indices:
+        good[self._unread] = -1
+        if len(self._unread) == len(frames) or not indices:
             return [pa.nulls(len(frames), pa.string()) for _ in indices]
-        if self.problems or (table[START, 1:] != table[NEXT, :-1]).any() or table[END, -1] == table[NEXT, -1]:
+        if self._unread or (table[START, 1:] != table[NEXT, :-1]).any() or table[END, -1] == table[NEXT, -1]:
             data = pa.py_buffer(frames.spliced(0, table[END], good, [b"\n"]))
         else:
             data = pa.py_buffer(frames.data)[int(table[START, 0]) : int(table[NEXT, -1])]
@@ -155,56 +222,11 @@ class DelimitedBatch(TextBatch):
                 check_utf8=False,
             ),
         )
-        if parsed.num_rows != len(frames) - len(self.problems):
+        if parsed.num_rows != len(frames) - len(self._unread):
             raise InputError(f"{self.place(0)} or after: the records cannot be told apart")
         columns = [arrow.joined(column.chunks) for column in parsed.columns]
         nearest = np.maximum(np.cumsum(good + 1) - 1, 0)
-        return [arrow.take(column, nearest) for column in columns] if self.problems else columns
-
-
-class DelimitedSink(OutputSink):
-    """Records of the same dialect go out as the bytes that they came as."""
-
-    def __init__(self, target: Target, delimiter: str = ",") -> None:
-        super().__init__(target.output())
-        assert target.reader
-        self._fields, self._names, self._delimiter = target.fields, target.reader.names, delimiter
-        header = self._line([*self._names, *self._fields.names])
-        if own := target.reader.text_header:
-            if not target.was_named or (own.delimiter == "\t") == (delimiter == "\t"):
-                self._delimiter = own.delimiter
-                header = own.line + self._line(["", *self._fields.names])
-            # Excel needs the mark to read UTF-8, so a file that came with one leaves with one.
-            if own.had_mark and is_regular(target.settings.output):
-                header = codecs.BOM_UTF8 + header
-        if self._output.is_new:
-            self._output.write(header)
-
-    def _line(self, cells: list[Any]) -> bytes:
-        text = self._delimiter.join(dialect.quoted(_text(cell), self._delimiter) for cell in cells)
-        return text.encode("utf-8", "backslashreplace") + b"\n"
-
-    def write(self, span: Span, outcome: Outcome) -> None:
-        suffixes = outcome.rendered(lambda answer: self._line(["", *self._fields.values(answer)]))
-        data = span.batch.extended(self._delimiter, span.start, outcome.codes, suffixes)
-        if data is None:
-            codes = enumerate(outcome.codes.tolist(), span.start)
-            data = b"".join(self._line(self._row(span, row, outcome.answers[code])) for row, code in codes if code >= 0)
-        self._output.write(data)
-
-    def _row(self, span: Span, row: int, answer: Assignment) -> list[Any]:
-        record = span.batch.record(row)
-        for name in record.keys() - self._names:
-            raise InputError(
-                f"{span.batch.place(row)}: field {shown(name)} has no column in the output; write JSON Lines instead"
-            )
-        return [*map(record.get, self._names), *self._fields.values(answer)]
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, dict | list | bool):
-        return jsontext.dumps(value).decode()
-    return "" if value is None else base64.b64encode(value).decode() if isinstance(value, bytes) else str(value)
+        return [arrow.take(column, nearest) for column in columns] if self._unread else columns
 
 
 FORMAT = Format("csv", ("csv",), DelimitedReader, DelimitedSink)

@@ -16,6 +16,7 @@ from streambal.errors import InputError
 from streambal.features import arrow
 from streambal.features.cells import Column, Problem
 from streambal.features.names import Header, fields_of, folded, misspelling, paths_in
+from streambal.features.sampling import Sample
 
 from ... import jsontext
 from .. import dialect, framing
@@ -27,7 +28,6 @@ from ..reader import Reader, TextBatch
 from ..typed import table_of
 
 JSON_START = re.compile(rb"\s*(\{|\[\s*([{\]]|$))")
-_SAMPLE_RECORDS = 500
 _WORTH_ARROW = 64  # records; below this its set-up costs more than it saves
 _ARROW_TYPES = {str: pa.string(), float: pa.float64(), int: pa.float64(), bool: pa.bool_()}
 
@@ -41,7 +41,7 @@ class JsonLinesReader(Reader):
         head, chunks = peek(chunks, lambda start: b"\n" in start.lstrip() or len(start) > limits.RECORD_BYTES)
         self._framer = Framer(source.name, chunks, None, is_live=source.is_live)
         # How much of a pipe has arrived must not change how it is read.
-        table, end, _, _ = framing.frame(head, 0, 1, None, True, _SAMPLE_RECORDS if source.is_regular else 1)
+        table, end, _, _ = framing.frame(head, 0, 1, None, True, dialect.SAMPLE_ROWS if source.is_regular else 1)
         self._sampled_all = not source.is_live and end == len(head) and source.bytes_read == source.identity.st_size
         self._sample: list[dict[str, Any]] = []
         for first, last in table[:2].T.tolist():
@@ -58,16 +58,20 @@ class JsonLinesReader(Reader):
             is_absent = name not in found and name not in optional
             if is_absent and (self._sampled_all or misspelling(dict.fromkeys(paths), [name, *found])):
                 raise InputError(f"{self._source.name}: {present.absence(name)}")
-        undeclared = (name for name in self._settings.columns if name not in self._settings.categorical)
-        dialect.refuse_stray_first_word(
-            self._source.name, {n: fields_of(self._sample, n) for n in undeclared}, self._settings
-        )
+        dialect.refuse_doubtful_columns(self._source.name, self.sample(settings.columns), settings)
+
+    def sample(self, columns: Sequence[str]) -> Sample:
+        return {name: fields_of(self._sample, name) for name in columns}
 
     def batches(self, wanted: Sequence[str], position: Position) -> Iterator[Batch]:
         if position:
             self._framer.skip_to(position["offset"], position["line"], position["crc"])
         # Only these may be read as floats; a large integer that is an id or a category must stay whole.
-        features = set(self._settings.columns) - {self._settings.id, *self._settings.categorical}
+        features = set(self._settings.columns) - {
+            self._settings.id,
+            *self._settings.categorical,
+            *self._settings.strata,
+        }
         return (
             JsonBatch(self._source.name, frames, self._counts, wanted, features, self.reserved)
             for frames in self._framer

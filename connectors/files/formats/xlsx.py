@@ -4,6 +4,7 @@ import csv
 import datetime
 import io
 import itertools
+import re
 import warnings
 import zipfile
 import zlib
@@ -11,35 +12,32 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from streambal.errors import InputError, shown, suggestion
-from streambal.features.names import Header
+from streambal.features.names import Header, listed
 
-from ..chunks import Input, Stopped
+from ..chunks import Stopped
 from ..dialect import LINES_ABOVE_HEADER
 from ..format import Format, Opened
-from .csv import DelimitedReader
+from .csv import ConvertedReader
 
+_CODE_FORMAT = re.compile(r'("[^"]*")?(0[-0\\ ]*0)(;@)?')
 _ROWS_A_CHUNK = 2000
 _LARGEST_STRING_TABLE = 256 << 20
 
 
-class WorkbookReader(DelimitedReader):
-    counts = "row"
-
+class WorkbookReader(ConvertedReader):
     def __init__(self, opened: Opened) -> None:
-        source, _, settings, wanted = opened
-        rows = workbook_rows(source, settings.sheet, list(wanted), settings.decimal or ".")
-        super().__init__(Opened(source, rows, settings.changed(delimiter=","), wanted))
+        self._other_sheets: list[str] = []
+        super().__init__(opened, _lines(opened, self._other_sheets), decimal=None)
 
-    def require(self, wanted: Sequence[str]) -> None:
-        super().require(wanted)
-        self.decimal = None
-
-    def progress(self) -> None:
-        """A workbook does not say how many rows it has."""
+    def notes(self) -> list[str]:
+        others = f"{self._source.name}: other sheets passed over: {listed(self._other_sheets)}; --sheet reads one"
+        return super().notes() + [others] * bool(self._other_sheets)
 
 
-def workbook_rows(source: Input, sheet: str | None, wanted: list[str], decimal: str) -> Iterator[bytes]:
+def _lines(opened: Opened, other_sheets: list[str]) -> Iterator[bytes]:
     """A sheet as CSV. Without a name, the first sheet that shows the wanted columns."""
+    source, _, settings, wanted = opened
+    sheet, decimal = settings.sheet, settings.decimal or "."
     import openpyxl
 
     try:
@@ -56,7 +54,16 @@ def workbook_rows(source: Input, sheet: str | None, wanted: list[str], decimal: 
         pages = [book[sheet]] if sheet else book.worksheets
         for page in pages:
             page.reset_dimensions()  # the stated ones are often wrong
-        rows = max(pages, key=lambda page: _matches(page, wanted)).iter_rows(values_only=True)
+        chosen = max(pages, key=lambda page: _matches(page, wanted))
+        other_sheets += [
+            page.title for page in pages if page is not chosen and any(map(any, page.iter_rows(values_only=True)))
+        ]
+        is_as_shown = settings.reading_rules > 1
+        rows = (
+            (tuple(map(_as_shown, row)) for row in chosen.iter_rows())
+            if is_as_shown
+            else chosen.iter_rows(values_only=True)
+        )
         width = 0
         while some := [_texts(row, decimal) for row in itertools.islice(rows, _ROWS_A_CHUNK)]:
             if source.stopping.is_set():
@@ -70,7 +77,21 @@ def workbook_rows(source: Input, sheet: str | None, wanted: list[str], decimal: 
         raise InputError(f"{source.name} cannot be read as an .xlsx workbook: {error}") from None
 
 
-def _matches(page: Any, wanted: list[str]) -> int:
+def _as_shown(cell: Any) -> Any:
+    """A whole number in a format such as 00000 or 000-00-0000 is a code, and keeps its zeros."""
+    value = cell.value
+    if type(value) not in (int, float) or value < 0 or value % 1:
+        return value
+    layout = _CODE_FORMAT.fullmatch(cell.number_format or "")
+    if not layout:
+        return value
+    marks = layout[2].replace("\\", "")
+    digits = list(str(int(value)).zfill(marks.count("0")))
+    shown_digits = [digits.pop() if mark == "0" else mark for mark in reversed(marks)]
+    return (layout[1] or "").strip('"') + "".join(digits) + "".join(reversed(shown_digits))
+
+
+def _matches(page: Any, wanted: Sequence[str]) -> int:
     cells = Header(
         [text for row in page.iter_rows(max_row=LINES_ABOVE_HEADER, values_only=True) for text in _texts(row)]
     )

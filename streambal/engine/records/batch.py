@@ -1,7 +1,7 @@
 """Records that arrived together, and the answers that they get."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -37,7 +37,9 @@ class Batch(ABC):
 
     decimal: str | None = None  # the decimal mark, if the source can tell
     needs_ids = True  # whether a record must have an id when the design names an id column
+    has_binary_ids = False  # whether its ids are bytes, which no spreadsheet has respelt
     problems: Mapping[int, Problem] = {}  # rows that could not be decoded
+    passed_over: Collection[int] = ()  # rows that are not records, and are left out of the output
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -110,7 +112,7 @@ class Span(NamedTuple):
 
 @dataclass
 class Outcome:
-    """For each row, an index into `answers`, or −1 and an entry in `problems`."""
+    """For each row, an index into `answers`, or −1 for a row that is in `problems` or is not a record."""
 
     codes: Ints
     answers: list[Assignment] = field(default_factory=list)

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Container, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -11,7 +11,7 @@ from streambal.config import RunSettings
 from streambal.engine.records.batch import Assignment
 from streambal.errors import ConfigError, InputError, shown
 
-MANIFEST_FORMAT = 1
+MANIFEST_FORMAT = 2
 _MANIFEST_SUFFIX = ".streambal.json"
 
 
@@ -20,6 +20,7 @@ class AddedFields:
 
     def __init__(self, arm: str, settings: RunSettings) -> None:
         self.arm = arm
+        self.part = 0  # how many inputs of the same experiment came before this one
         can_vary = settings.is_randomised and (settings.phases or settings.event or settings.assigned)
         self.names = (
             [arm, f"{arm}_probability", f"{arm}_phase"] if settings.preset == "experiment" or can_vary else [arm]
@@ -57,19 +58,27 @@ def manifest_path(output: str) -> Path:
 def manifest_text(settings: RunSettings, fields: AddedFields, output_format: str) -> str:
     """What `analyze` and `report` need to know of a run. It never holds the seed."""
     recorded = settings.design_fields() | {"arm_column": fields.arm, "format": output_format}
-    return json.dumps({"streambal_manifest": MANIFEST_FORMAT, "settings": recorded}, indent=1) + "\n"
+    return (
+        json.dumps({"streambal_manifest": MANIFEST_FORMAT, "part": fields.part, "settings": recorded}, indent=1) + "\n"
+    )
 
 
-def read_manifest(output: str) -> dict[str, Any]:
-    """The settings recorded beside an output, if any."""
+class Manifest(NamedTuple):
+    settings: dict[str, Any]
+    part: int = 0
+
+
+def read_manifest(output: str) -> Manifest:
+    """What was recorded beside an output, if anything."""
     path = manifest_path(output)
     if not path.is_file():
-        return {}
+        return Manifest({})
     try:
         document = json.loads(path.read_bytes())
         version, settings = int(document["streambal_manifest"]), dict(document["settings"])
+        part = int(document.get("part", 0))
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from None
     if version > MANIFEST_FORMAT:
         raise InputError(f"{path} has format {version}; upgrade streambal")
-    return settings
+    return Manifest({"reading_rules": 1} | settings, part)

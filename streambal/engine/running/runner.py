@@ -20,6 +20,7 @@ from streambal.engine.state.tables import Entry
 from streambal.engine.status import Status
 from streambal.engine.stream import Stream
 from streambal.errors import InputError, StateError
+from streambal.features.description import described_columns
 from streambal.online.rng import resolve_seed
 
 if TYPE_CHECKING:
@@ -45,6 +46,8 @@ class PartitionRunner:
     def _resume(self) -> None:
         settings, partition, saved = self._settings, self._partition, self.store.load()
         checkpoint = Checkpoint.from_bytes(saved) if saved else Checkpoint.first(settings, resolve_seed(settings.seed))
+        if checkpoint.is_followed_by(settings):
+            checkpoint.close_input(settings)
         change = checkpoint.resume(settings)
         if change and checkpoint.interrupted and not partition.transactional:
             raise StateError(
@@ -101,20 +104,21 @@ class PartitionRunner:
             self.commit()
         self._adviser.tick(now)
 
-    def drain(self) -> None:
+    def drain(self, *, exhausted: bool = False) -> None:
         self._release(partial=True)
-        self.commit(final=True)
+        self.commit(final=True, exhausted=exhausted)
         if self._shadow:
             self._shadow.drain()
         self._adviser.warn()
 
-    def commit(self, *, final: bool = False) -> None:
+    def commit(self, *, final: bool = False, exhausted: bool = False) -> None:
         """Outputs become durable first; then state and both positions commit as one."""
         if self.store.durable:
             checkpoint = self._checkpoint
             if self._last_span:
                 checkpoint.source = self._last_span.batch.position(self._last_span.stop)
             checkpoint.sink, checkpoint.interrupted = self._sink.position(), not final
+            checkpoint.exhausted = exhausted
             with self.lock:
                 checkpoint.stream = self.stream.save()
                 data = checkpoint.to_bytes()
@@ -145,6 +149,7 @@ class PartitionRunner:
                 list(self.latency.buckets),
                 self.latency.seconds,
                 self._shadow.snapshot() if self._shadow else None,
+                described_columns(self.stream.encoder),
             )
 
     def close(self) -> None:
@@ -178,7 +183,8 @@ class PartitionRunner:
                     self._record_cut(self.records)
                 self.commit(final=True)
                 problem = reading.problems[step.end].at(span.batch.place(done.stop))
-                raise InputError(f"{problem} (--on-error reject sets bad records aside)")
+                anew = "; any other flag needs a new --state" if self.store.durable and "--" in problem else ""
+                raise InputError(f"{problem} (--on-error reject sets bad records aside{anew})")
             start += span.size
         if self._shadow:
             self._shadow.offer(step.allocated, reading.ids, first, self._clock())

@@ -1,10 +1,13 @@
 """What a commit stores, and whether a run may resume from it."""
 
-from dataclasses import dataclass
+import logging
+import os
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 from streambal import codec
 from streambal.config import ArmChange, Design, RunSettings, validated
+from streambal.config.design import SETTLED_BY_FIRST_RUN
 from streambal.engine.records.batch import Position
 from streambal.errors import StateError, shown
 
@@ -22,6 +25,7 @@ _REPLAYED = {
     "sheet",
 }
 _ARMS = ("arms", "worker_capacity")
+_log = logging.getLogger("streambal")
 
 
 @dataclass
@@ -34,6 +38,8 @@ class Checkpoint:
     source: Position = None
     sink: Position = None
     interrupted: bool = False  # whether output may have gone past this commit
+    exhausted: bool = True  # whether the input had been read to its end
+    earlier: list[dict[str, Any]] = field(default_factory=list)  # the inputs before this one, and where each ended
 
     @classmethod
     def first(cls, settings: RunSettings, seed: int) -> Self:
@@ -44,6 +50,7 @@ class Checkpoint:
     def from_bytes(cls, data: bytes) -> Self:
         with codec.reading_state():
             checkpoint = cls(**codec.unpack("checkpoint", data))
+            checkpoint.design.setdefault("reading_rules", 1)
             checkpoint.first_design()
             return checkpoint
 
@@ -53,12 +60,43 @@ class Checkpoint:
     def first_design(self) -> Design:
         return validated(Design, self.design)
 
+    @property
+    def records(self) -> int:
+        return int(self.stream["counters"]["records"]) if self.stream else 0
+
+    def settled_reading(self) -> dict[str, Any]:
+        """What the first run settled about reading, which later ones keep."""
+        return self.first_design().model_dump(include=set(SETTLED_BY_FIRST_RUN))
+
+    def is_followed_by(self, settings: RunSettings) -> bool:
+        """Whether this run begins the next input. The same command again resumes that input instead."""
+        if not settings.next_input or self.stream is None:
+            return False
+        if not os.path.isabs(settings.output or ""):  # a pipe or a topic, which says nothing of which input this is
+            return self.exhausted and not self.interrupted
+        if settings.output in [part["replay"]["output"] for part in self.earlier]:
+            raise StateError(f"{settings.output} holds the arms of an earlier input; give this one a new --output")
+        return bool(settings.output != self.replay["output"])
+
+    def close_input(self, settings: RunSettings) -> None:
+        if self.interrupted:
+            raise StateError(
+                f"the run over {self.replay['input']} was cut short, and its output may hold arms that the state does "
+                "not; finish that run first"
+            )
+        if not self.exhausted:
+            _log.warning("%s was not read to its end, and the rest of it gets no arms", self.replay["input"])
+        if not settings.id:
+            _log.warning("with no --id, anyone who was in an earlier file is taken for a new unit")
+        self.earlier.append({"replay": self.replay, "source": self.source, "records": self.records})
+        self.source = self.sink = None
+
     def resume(self, settings: RunSettings) -> ArmChange | None:
         """Refuse settings that would give other arms. New weights are no conflict, and come back as a change."""
         wanted, stored = settings.design_fields(), self.first_design().design_fields()
         if settings.seed is not None and settings.seed != self.seed:
             raise StateError("the state was made with another seed; leave out --seed, or use a new state")
-        for name in stored.keys() - set(_ARMS):
+        for name in stored.keys() - {*_ARMS, *SETTLED_BY_FIRST_RUN}:
             if wanted[name] != stored[name]:
                 raise StateError(
                     f"the state was made with {name} = {shown(stored[name], 200)}, but this run has "

@@ -1,0 +1,16 @@
+"""Libraries that few need, and that are installed only on request."""
+
+from importlib import import_module
+from typing import Any
+
+from streambal.errors import ConfigError
+
+
+def extra(module: str, name: str, purpose: str) -> Any:
+    """The module, or an error with the command that installs it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ConfigError(
+            f"{purpose} needs {error.name or module}; in streambal's clone, run: pip install '.[{name}]'"
+        ) from None
