@@ -61,6 +61,9 @@ class ColumnarReader(Reader):
     def require(self, wanted: Sequence[str]) -> None:
         dialect.require_columns(self.source.name, self.header.names, wanted)
 
+    def has(self, name: str) -> bool:
+        return name in self.header
+
     def sample(self, columns: Sequence[str]) -> Sample:
         try:
             first = ColumnarBatch(
@@ -74,7 +77,8 @@ class ColumnarReader(Reader):
     def batches(self, wanted: Sequence[str], position: Position) -> Iterator[Batch]:
         if position and position["crc"] != self.crc:
             raise StateError(
-                f"{self.source.name} has changed since the state read it. To go on with a new file, pass --next-input and a new --output"
+                f"{self.source.name} has changed since the state read it. "
+                "To go on with a new file, pass --next-input and a new --output"
             )
         return self._batches_after(position["rows"] if position else 0)
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from streambal.engine.records.batch import Batch, Position
+from streambal.features.names import Header
 from streambal.features.sampling import Sample
 
 from .framing import LINE, Frames
@@ -39,6 +40,9 @@ class Reader(ABC):
     @abstractmethod
     def schema(self) -> Any:
         """The Arrow schema for writing these records to a typed format."""
+
+    def has(self, name: str) -> bool:
+        return name in Header(self.names)
 
     def sample(self, columns: Sequence[str]) -> Sample:
         """These columns' first values, where looking ahead cannot depend on timing."""

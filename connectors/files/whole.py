@@ -17,6 +17,6 @@ def read_columns(
     with source.file:
         reader = open_reader(source, settings, wanted)
         reader.require(wanted)
-        present = [name for name in optional if name in reader.names]
+        present = [name for name in optional if reader.has(name)]
         for batch in reader.batches(list(dict.fromkeys([*wanted, *present])), None):
             yield batch, present

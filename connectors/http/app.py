@@ -14,6 +14,7 @@ from streambal.config import ArmChange
 from streambal.engine.records.batch import Assignment
 from streambal.engine.records.reading import COMPLETE
 from streambal.engine.responder import Responder
+from streambal.errors import InputError
 from streambal.features.cells import Problem
 from streambal.features.names import field_of, misspelling
 from streambal.monitor.live import PAGE_HEADERS, Watcher
@@ -82,6 +83,11 @@ def create_app(responder: Responder, watcher: Watcher, token: str | None, app: F
         unit_id = (
             field_of(item.features, responder.settings.id) if item.id is None and responder.settings.id else item.id
         )
+        try:
+            if item.id is not None and responder.runner.stream.id_of(item.id) is None:
+                raise InputError("this is a placeholder, and not anyone's id")
+        except InputError as error:
+            raise Refusal(422, str(error), prefix + "id") from None
         return Call(item.features, unit_id, item.eligible, item.arm)
 
     async def answer(call: Call, values: str) -> Assignment:

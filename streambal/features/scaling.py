@@ -54,6 +54,10 @@ class Scaler:
         self.items += len(features)
         return vectors
 
+    def restart(self) -> None:
+        """Forget the statistics, for a stream of its own with the same features."""
+        self.table[_COUNT:_LEAST], self.items = 0.0, 0
+
     def root_sum_squares(self) -> Floats:
         table = self.table
         result: Floats = np.maximum(np.sqrt(table[_SQUARES] + table[_COUNT] * table[_MEAN] ** 2), table[_LARGEST])

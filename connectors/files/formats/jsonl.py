@@ -60,6 +60,9 @@ class JsonLinesReader(Reader):
                 raise InputError(f"{self._source.name}: {present.absence(name)}")
         dialect.refuse_doubtful_columns(self._source.name, self.sample(settings.columns), settings)
 
+    def has(self, name: str) -> bool:
+        return name in Header(paths_in(self._sample))
+
     def sample(self, columns: Sequence[str]) -> Sample:
         return {name: fields_of(self._sample, name) for name in columns}
 
