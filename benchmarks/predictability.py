@@ -30,7 +30,7 @@ def equal_terms():
     gaussian = np.random.default_rng(0).normal(size=(100_000, 16))
     rows = [beside_the_linear_rule("100,000 Gaussian vectors", gaussian, gaussian, range(21))]
     for name in real.COVARIATES:
-        vectors, scores = real.encoded(data_file(name)).vectors, real.z_scores(data_file(name))
+        vectors, scores = real.encoded(data_file(name)).vectors[:], real.z_scores(data_file(name))
         rows.append(beside_the_linear_rule(name, vectors, scores, range(21 if len(scores) > 10_000 else 201)))
     table("Prefix discrepancy: linear rule → barrier (ratio; guessed)", ["vectors", "55%", "60%", "70%"], rows)
 

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 from bwd import BWD
 
-from streambal.analysis.effects import estimate
-from streambal.analysis.run import load_run
+from streambal.analysis.estimation import Estimator
+from streambal.analysis.loading import load_run
+from streambal.analysis.outcomes import Outcome
+from streambal.analysis.sources import streams_of
 from streambal.config import Settings
 from tests.running import read_csv, run_file
 from tests.streams import imbalance_path, prefix_discrepancy
@@ -74,13 +76,11 @@ def cumulative_gap(demands, arms, workers):
 
 def planted_trials(path, arms, effect, runs, replays=0, policy="walk"):
     """Assign actg175 afresh, add `effect` to the treated units' cd420, and analyse. One row for each run."""
-    settings = Settings(columns=COVARIATES[path.name], arms=arms, policy=policy)
-    run = load_run(path, settings, "cd420", arms_optional=True)
-    untreated, results = np.array(run.extra, dtype=float), []
+    run, untreated, results = encoded(path, arms=arms, policy=policy), pd.read_csv(path).cd420.to_numpy(float), []
     for seed in range(runs):
-        run.arms = run.replay(settings, seed)
+        run.arms = run.replay(run.design, seed)
         observed = untreated + effect * run.arms
-        found = estimate(run, settings.changed(seed=seed + 10**6), observed, "cd420", None, 0.95, replays).effects[0]
+        found = estimated(run, observed, replays, seed + 10**6)
         results.append(vars(found) | {"plain": observed[run.arms == 1].mean() - observed[run.arms == 0].mean()})
     return pd.DataFrame(results)
 
@@ -94,13 +94,24 @@ def coin_variance(path):
 def encoded(table, columns=None, **design):
     """A table's units as a run would encode them, with the design as `.design`."""
     settings = Settings(columns=columns or COVARIATES[table.name], **design)
-    run = load_run(table, settings, arms_optional=True)
+    run = load_run(streams_of(table, settings), settings, arms_optional=True)
     run.design = settings
     return run
 
 
 def replayed(run, seed):
     """Fresh arms, and their measured predictability."""
-    arms = run.replay(run.design, seed, walks := [])
-    guessed, units = walks[0].guesses()
+    arms = run.replay(run.design, seed, walks := {})
+    guessed, units = walks[0, 0].guesses()
     return arms, guessed / units
+
+
+def estimator(run, values, seed=0, **options):
+    outcome = Outcome("y", np.asarray(values, dtype=float).reshape(len(run.arms), -1))
+    return Estimator(run, run.design.model_copy(update={"seed": seed}), [outcome], **options)
+
+
+def estimated(run, values, replays=0, seed=0, **options):
+    """The first effect. Without replays the checks are left out too, which saves most of the time."""
+    found = estimator(run, values, seed, **options)
+    return found.analysis(replays).effects[0] if replays else found.effect(next(found.compare()), 1)

@@ -23,7 +23,7 @@ def test_the_default_steers_harder_than_bwd_and_is_far_better_balanced(real_data
 def test_barrier_beats_the_linear_rule_at_equal_predictability(real_data, name, seeds, ratio, setting):
     run, rows = real.encoded(real_data / name, predictability=setting), real.z_scores(real_data / name)
     ours = [real.replayed(run, seed) for seed in range(seeds)]
-    peers = tuned_linear(run.vectors, np.mean([guessed for _, guessed in ours]), range(seeds))
+    peers = tuned_linear(run.vectors[:], np.mean([guessed for _, guessed in ours]), range(seeds))
     barrier, linear = (np.median([prefix_discrepancy(rows, arms) for arms, _ in runs]) for runs in (ours, peers))
     assert ratio * barrier <= linear
 

@@ -1,6 +1,7 @@
 """The commands and their flags."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,9 @@ import click
 
 from streambal.cli import options
 from streambal.cli.options import SectionedCommand, setting_options
+from streambal.cli.progress import progress_bar
 from streambal.cli.session import announce_compiling, reporting_errors
-from streambal.config import ServiceSettings, Settings, load_settings
+from streambal.config import ServiceSettings, Settings, load_settings, validated
 from streambal.errors import ConfigError
 
 _DESIGN = {"Arms": options.ARMS, "Features": options.FEATURES}
@@ -99,45 +101,51 @@ def verify(config: str | None, **flags: Any) -> None:
         click.echo(f"Confirmed {sum(map(replaying.verify, recordings)):,} arms.")
 
 
-def _recorded_settings(path: str, config: str | None, flags: dict[str, Any]) -> Settings:
-    from streambal.engine.records.fields import read_manifest
+def _recorded_settings(paths: Sequence[str], config: str | None, flags: dict[str, Any]) -> Settings:
+    from streambal.analysis.sources import recorded_settings
 
-    return load_settings(flags, config, read_manifest(path).settings)
+    return load_settings(flags, config, recorded_settings(paths))
 
 
 @click.command(cls=SectionedCommand)
-@click.argument("assignments")
-@click.option("--outcome", required=True, metavar="COLUMN", help="The column to compare between arms.")
-@click.option("--outcomes", metavar="FILE", help="A file that has the outcome, joined by --id.")
+@click.argument("assignments", nargs=-1, required=True)
+@click.option(
+    "--outcome",
+    required=True,
+    multiple=True,
+    metavar="COLUMN",
+    help="A column to compare between arms, or a ratio as revenue/orders. Repeat it for more.",
+)
+@click.option("--outcomes", metavar="FILE", help="A file that has the outcomes, joined by --id.")
+@click.option("--aggregate", metavar="sum|mean|max|last", help="How a unit's rows combine, where it has several.")
+@click.option("--absent", metavar="N|missing", help="The outcome of a unit that has no row, such as 0.")
+@click.option("--cap", type=float, metavar="Q", help="Cap each outcome at this quantile, such as 0.99.")
+@click.option("--by", multiple=True, metavar="COLUMN", help="Also estimate within the segments of this column.")
+@click.option("--planned", type=int, metavar="N", help="The units planned; the intervals then hold at every look.")
 @click.option(
     "--control", metavar="ARM", help="The arm that others are compared with. [default: control, or the first]"
 )
 @click.option("--level", default=0.95, show_default=True, help="Coverage of the intervals.")
 @click.option("--replays", default=999, show_default=True, help="Replays of the design in the randomisation test.")
+@click.option("--html", metavar="FILE", help="Also write a results page.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
 @setting_options(_RECORDED_RUN)
 def analyze(
-    assignments: str,
-    outcome: str,
-    outcomes: str | None,
-    control: str | None,
-    level: float,
-    replays: int,
-    as_json: bool,
-    config: str | None,
-    **flags: Any,
+    assignments: tuple[str, ...], outcomes: str | None, as_json: bool, config: str | None, **flags: Any
 ) -> None:
     """Estimate each arm's effect, using the balance that the design gained.
 
-    ASSIGNMENTS is a run's output. Its design is read from the manifest beside it; without one, give the
-    run's own --columns, --arms and --policy. --seed here seeds only the randomisation test.
+    ASSIGNMENTS are a run's outputs or logs. The design is read from the manifest beside them; without one, give
+    the run's own --columns, --arms and --policy. --seed here seeds only the randomisation test.
     """
     with reporting_errors():
-        settings = _recorded_settings(assignments, config, flags)
-        from streambal.analysis.effects import analyze_with
+        from streambal.analysis.effects import Question, answer
 
+        question = validated(Question, {name: flags.pop(name) for name in Question.model_fields})
+        settings = _recorded_settings(assignments, config, flags)
         announce_compiling()
-        result = analyze_with(settings, assignments, outcome, outcomes, control, level, replays)
+        with progress_bar(wanted=True) as progress:
+            result = answer(question, settings, assignments, outcomes, progress)
         click.echo(json.dumps(result.as_json(), indent=1) if as_json else str(result))
 
 
@@ -154,7 +162,7 @@ def report(assignments: str, page: str, compare: bool, config: str | None, **fla
     ASSIGNMENTS is a run's output. Its design is read from the manifest beside it, or from the flags.
     """
     with reporting_errors():
-        settings = _recorded_settings(assignments, config, flags)
+        settings = _recorded_settings([assignments], config, flags)
         if Path(page).exists() and Path(page).samefile(assignments):
             raise ConfigError(f"output: {page} is the input, which would be overwritten")
         from streambal.monitor.report import render_report

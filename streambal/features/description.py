@@ -36,7 +36,7 @@ def described_columns(encoder: Encoder) -> dict[str, dict[str, Any]]:
             (summary.kind or "").partition(" ")[0], _KIND_NAMES.get(summary.kind or "", "categories")
         )
         commonest = sorted(summary.levels.items(), key=lambda level: -level[1])[:_COMMONEST]
-        extent = summary.extent and [_date(end) if kind == "dates" else end for end in summary.extent]
+        extent = summary.extent and [date_text(end) if kind == "dates" else end for end in summary.extent]
         described[summary.column.name] = {
             "kind": kind,
             "range": extent,
@@ -70,7 +70,7 @@ def concerns(encoder: Encoder) -> dict[tuple[str, str], str]:
     }
 
 
-def _date(seconds: float) -> str:
+def date_text(seconds: float) -> str:
     try:
         moment = datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=int(seconds))
     except OverflowError:

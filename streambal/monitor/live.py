@@ -4,7 +4,6 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 
 from streambal.engine.status import Status
 from streambal.monitor.metrics import StatusCollector
+from streambal.pages import asset
 
 PAGE_HEADERS = {
     "Content-Security-Policy": (
@@ -23,10 +23,6 @@ PAGE_HEADERS = {
 }
 _HISTORY_SECONDS = 600
 _MOST_BARS = 24
-
-
-def asset(name: str) -> str:
-    return (files("streambal.monitor") / "assets" / name).read_text(encoding="utf-8")
 
 
 class Watcher:

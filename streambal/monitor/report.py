@@ -6,17 +6,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
 
-from streambal.analysis.run import Run, load_run
+from streambal.analysis.differences import standardised_differences
+from streambal.analysis.loading import load_run
+from streambal.analysis.run import Course, Run
+from streambal.analysis.sources import streams_of
 from streambal.arrays import Floats, Ints
 from streambal.config import Design, Settings
-from streambal.monitor.live import asset
 from streambal.online.bands import Walks, phase_chance
 from streambal.online.ledger import Ledger
 from streambal.online.policies import POLICIES, policy_named
-from streambal.text import figure, in_column_order
+from streambal.pages import render
 
 _SEEDS = 5
 _POINTS = 300
@@ -29,7 +30,7 @@ _TRADES = {
 
 
 def render_report(path: str, settings: Settings, *, compare: bool) -> str:
-    run = load_run(path, settings, arms_optional=compare)
+    run = load_run(streams_of(path, settings), settings, arms_optional=compare)
     description = f"Assigned by {settings.method}, with the {settings.preset} preset."
     if not run.has_arms:
         description = f"The file has no arms, so this is a trial run: {description[0].lower()}{description[1:]}"
@@ -37,15 +38,12 @@ def render_report(path: str, settings: Settings, *, compare: bool) -> str:
         description += " Loads are cumulative here, in RMS demands; completions are left out."
     coins = [_curve(run, run.replay(_variant(settings, "random"), seed))[0] for seed in range(_SEEDS)]
     curves = {"coin": np.median(coins, axis=0), "ours": _curve(run, run.arms)[0]}
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters["figure"] = figure
-    counts, targets = np.bincount(run.arms, minlength=len(run.names)).tolist(), run.chances().mean(axis=0)
-    return environment.from_string(asset("report.html")).render(
+    counts = np.bincount(run.arms, minlength=len(run.names)).tolist()
+    targets = [run.chances(arm).mean() for arm in range(len(run.names))]
+    return render(
+        "report.html",
         name=Path(path).name,
         description=description,
-        style=asset("page.css"),
         items=len(run.arms),
         seeds=_SEEDS,
         prefix=curves["ours"][-1],
@@ -55,7 +53,7 @@ def render_report(path: str, settings: Settings, *, compare: bool) -> str:
             {"name": name, "count": count, "target": target}
             for name, count, target in zip(run.names, counts, targets, strict=True)
         ],
-        covariates=_covariates(run, settings),
+        covariates=standardised_differences(run, settings.columns),
         most_means=_MOST_MEANS,
         policies=_policies(run, settings) if compare else [],
         trade_off=_trade_off(run, settings) if compare else None,
@@ -66,7 +64,7 @@ def _curve(run: Run, arms: Ints) -> tuple[Floats, float]:
     """The prefix discrepancy at evenly spaced points, and the discrepancy at the end."""
     marks = np.linspace(0, len(arms), _POINTS + 1).astype(int)
     cuts = np.union1d(marks, np.flatnonzero(np.diff(run.phases)) + 1).tolist()
-    ledger, peaks = Ledger(run.vectors.shape[1], run.shares[run.phases[0]]), {0: 0.0}
+    ledger, peaks = Ledger(len(run.feature_names), run.shares[run.phases[0]]), {0: 0.0}
     for start, stop in itertools.pairwise(cuts):
         if start and run.phases[start] != run.phases[start - 1]:
             ledger = ledger.reshared(run.shares[run.phases[start]])
@@ -99,40 +97,14 @@ def _chart(curves: dict[str, Floats]) -> dict[str, Any]:
     }
 
 
-def _covariates(run: Run, settings: Settings) -> list[dict[str, Any]]:
-    rows: list[dict[str, Any]] = []
-    # Weighted by 1/probability, so that a ramp does not show as a difference between arms.
-    weights = 1 / np.maximum(run.chances()[np.arange(len(run.arms)), run.arms], 1 / len(run.arms))
-    for j, name in in_column_order(run.feature_names, settings.columns):
-        present = ~np.isnan(run.features[:, j])
-        values, arms, weight = run.features[present, j], run.arms[present], weights[present]
-        scale = np.abs(values).max(initial=0.0)
-        if not scale or not (spread := np.std(values / scale)):
-            continue
-        sums, mass, counts = (np.bincount(arms, by, len(run.names)) for by in (weight * (values / scale), weight, None))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            differences = np.abs(sums / mass - (sums.sum() - sums) / (mass.sum() - mass)) / spread
-            typical = np.sqrt(1 / counts + 1 / (len(values) - counts))
-            worst = int(np.argmax(np.nan_to_num(differences, nan=-1, posinf=-1)))
-            rows.append(
-                {"name": name, "difference": differences[worst], "coin": typical[worst], "means": sums / mass * scale}
-            )
-    rows = [row for row in rows if math.isfinite(row["difference"] + row["coin"])]
-    most = max((max(row["difference"], row["coin"]) for row in rows), default=1.0)
-    return [
-        row | {"width": round(100 * row["difference"] / most, 1), "coin_width": round(100 * row["coin"] / most, 1)}
-        for row in rows
-    ]
-
-
 def _trial(run: Run, design: Design) -> dict[str, Any]:
     """A design's medians on these records."""
     results = []
     for seed in range(_SEEDS):
-        walks: list[Walks] = []
+        walks: dict[Course, Walks] = {}
         curve, final = _curve(run, run.replay(design, seed, walks))
-        bounds = [walk.bound(phase_chance(phase)) for phase, walk in zip(run.shares, walks, strict=True)]
-        guessed, units = sum((walk.guesses() for walk in walks), np.zeros(2))
+        bounds = [walk.bound(phase_chance(phase)) for (_, phase), walk in walks.items()]
+        guessed, units = sum((walk.guesses() for walk in walks.values()), np.zeros(2))
         bound = math.nan if None in bounds else sum(filter(None, bounds))
         results.append([curve[-1], final, *([math.nan] * 2 if design.block else [bound, guessed / max(1, units)])])
     figures = dict(zip(("prefix", "final", "bound", "guessed"), np.median(results, axis=0).tolist(), strict=True))

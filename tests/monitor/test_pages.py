@@ -1,12 +1,16 @@
 """The live page and the report, in headless Chromium. STREAMBAL_TEST_SCREENSHOTS names a folder for pictures."""
 
+import base64
 import os
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 
+from streambal import Assigner, analyze
 from streambal.text import figure
 from tests.monitor.test_prometheus import following, scrape
 from tests.running import cli, people, run_file, wait_until, write_csv
@@ -111,3 +115,40 @@ def test_policies_can_be_compared_on_a_file_with_no_arms(browser, tmp_path):
     browser.get((tmp_path / "trial.html").as_uri())
     assert "trial run" in text_of(browser, "body")
     assert len(browser.find_elements(By.CSS_SELECTOR, "#policies tr")) == 8
+
+
+@pytest.mark.parametrize("lost", [0, 150])
+def test_the_results_page_leads_with_the_decision_on_any_screen(browser, tmp_path, lost):
+    outcome, random = "<script>alert(2)</script>", np.random.default_rng(0)
+    table = Assigner(COLUMNS, arms=["control", ARM, "copy"], seed=1).assign_table(pd.DataFrame(marked_up(6000)))
+    table[outcome], table["visits"] = (
+        table.age + 3 * (table.arm == ARM) + random.normal(0, 20, 6000),
+        random.poisson(3, 6000),
+    )
+    table = table.drop(table[table.arm == ARM].index[:lost]).replace("Lyon", "<img src=y>")
+    analyze(
+        table,
+        [outcome, "visits"],
+        columns=COLUMNS,
+        name="<img src=z>",
+        by=COLUMN,
+        seed=1,
+        html=tmp_path / "results.html",
+    )
+    browser.get((tmp_path / "results.html").as_uri())
+    assert text_of(browser, "#decision").startswith("Do not act" if lost else f"{ARM} raises {outcome} by ")
+    assert f"{COLUMN}: <img src=y>" in text_of(browser, ".segments")
+    assert len(browser.find_elements(By.CSS_SELECTOR, ".history polygon")) == 4
+    assert not browser.find_elements(By.CSS_SELECTOR, "img, script")
+    assert (browser.get_log("browser"), browser.execute_script("return performance.getEntriesByType('resource')")) == (
+        [],
+        [],
+    )
+    assert base64.b64decode(browser.print_page()).startswith(b"%PDF")
+    for width in (360, 1200):
+        metrics = {"width": width, "height": 2000, "deviceScaleFactor": 1, "mobile": width < 500}
+        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
+        assert browser.execute_script("return document.documentElement.scrollWidth") <= width
+        if folder := os.environ.get("STREAMBAL_TEST_SCREENSHOTS"):
+            browser.save_screenshot(str(Path(folder) / f"results-{width}-{lost}.png"))
+    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})

@@ -37,6 +37,7 @@ class Batch(ABC):
 
     decimal: str | None = None  # the decimal mark, if the source can tell
     needs_ids = True  # whether a record must have an id when the design names an id column
+    first_row = 0  # among all the rows of a table that comes in several batches
     has_binary_ids = False  # whether its ids are bytes, which no spreadsheet has respelt
     problems: Mapping[int, Problem] = {}  # rows that could not be decoded
     passed_over: Collection[int] = ()  # rows that are not records, and are left out of the output
@@ -70,7 +71,7 @@ class Batch(ABC):
 
     def place(self, row: int) -> str:
         """Where the record is, for messages."""
-        return f"record {row}"
+        return f"record {self.first_row + row}"
 
     def position(self, rows: int) -> Position:
         """Where the source resumes after this many of the rows."""

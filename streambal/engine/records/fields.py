@@ -11,6 +11,7 @@ from streambal.config import RunSettings
 from streambal.engine.records.batch import Assignment
 from streambal.errors import ConfigError, InputError, shown
 
+RECORD_FIELD = "streambal_record"  # numbers the lines of a service's log
 MANIFEST_FORMAT = 2
 _MANIFEST_SUFFIX = ".streambal.json"
 

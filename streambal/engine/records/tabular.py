@@ -57,7 +57,7 @@ class TableBatch(Batch):
         return {name: arrow.value_getter(self.column(name))(row) for name in self.header.names}
 
     def place(self, row: int) -> str:
-        return f"row {row}"
+        return f"row {self.first_row + row}"
 
     def with_answers(self, fields: AddedFields, outcome: Outcome) -> Any:
         added = arrow.take(fields.table(outcome.answers), outcome.codes)
