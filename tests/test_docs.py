@@ -67,6 +67,13 @@ def test_the_python_examples(tmp_path):
 
 def test_the_ab_walk_through_finds_its_planted_effect(tmp_path):
     estimate = re.findall(r"^treatment +(\S+) +\S+ to ", run_shell(walk_through("An A/B test"), tmp_path), re.MULTILINE)
+    assert float(estimate[0]) == pytest.approx(4, abs=3.5)  # five standard errors: the run draws its own seed
+    assert "revenue by segment" in (tmp_path / "out" / "results.html").read_text()
+
+
+def test_the_live_walk_through_finds_its_planted_effect(tmp_path):
+    log = run_shell(walk_through("The same test, live"), tmp_path)
+    estimate = re.findall(r"^treatment +(\S+) +\S+ to ", log, re.MULTILINE)
     assert float(estimate[0]) == pytest.approx(2, abs=1.3)  # five standard errors: the service draws its own seed
     assert "Standardised mean differences" in (tmp_path / "out" / "ab.html").read_text()
 

@@ -16,7 +16,7 @@ from streambal.errors import InputError
 from streambal.features.values import UNSURE
 
 _PLAIN_NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
-_STARTS_WITH_ZERO = _compute.MatchSubstringOptions("0")
+_TEXT_TYPES = (pa.string(), pa.large_string())
 # Where a point may not be a decimal mark, it is spoilt so that the cell is read by the full rules.
 _RESPELLINGS: dict[str | None, Any] = {",": ((".", "!"), (",", ".")), UNSURE: ((".", "!"),)}
 
@@ -49,7 +49,7 @@ def _where(mask: Any) -> Ints:
 
 
 def is_text(array: Any) -> bool:
-    return getattr(array, "type", None) in (pa.string(), pa.large_string())
+    return not isinstance(array, list) and array.type in _TEXT_TYPES
 
 
 def plain_numbers(array: Any, decimal: str | None) -> Floats:
@@ -116,9 +116,9 @@ def groups(codes: Ints) -> tuple[Ints, Ints]:
 
 def without_padded(array: Any, numbers: Floats) -> Floats:
     """The numbers of a column of text, with NaN where one was written with a leading zero."""
-    rows = _where(_call("and_kleene", _call("starts_with", array, options=_STARTS_WITH_ZERO), _call("is_valid", array)))
+    offsets, data = text_buffers(array)
+    rows = np.flatnonzero(data.take(offsets[:-1], mode="clip") == ord("0"))
     if len(rows):
-        offsets, data = text_buffers(array)
         second = data.take(offsets[rows] + 1, mode="clip")
         padded = rows[(offsets[rows + 1] - offsets[rows] > 2) & (second >= ord("0")) & (second <= ord("9"))]
         if len(padded):

@@ -1,0 +1,113 @@
+"""Kills on a real cluster: how long the output stops, and whether each record comes out once with a file run's arm.
+
+    python -m benchmarks.kafka_faults CLIENT KILLS [PYTHON]
+
+STREAMBAL_TEST_KAFKA names the brokers. STREAMBAL_TEST_KAFKA_CONTROL is a command that takes `kill N` and `start N`,
+for brokers numbered from 1. PYTHON runs another release.
+"""
+
+import itertools
+import json
+import os
+import shlex
+import subprocess
+import sys
+import threading
+import time
+from contextlib import ExitStack
+
+import confluent_kafka
+import numpy as np
+
+from benchmarks.common import table
+from streambal import Assigner
+from streambal.online.rng import derive
+from tests.broker import Topics
+from tests.running import COLUMNS, background, people, wait_until
+
+PARTITIONS, PER_SECOND, LONGEST_STOP = 4, 400, 200
+
+
+class Traffic:
+    """Sends steadily, and notes when each partition's committed output last moved."""
+
+    def __init__(self, topics):
+        self.records, self.sent, self.answers = people(PER_SECOND * 3600), 0, [[] for _ in range(PARTITIONS)]
+        self.times, self.sending, self._topics = [[] for _ in range(PARTITIONS)], True, topics
+        self._common = {"bootstrap.servers": topics.address, "log_level": 0, "reconnect.backoff.max.ms": 500}
+        self._common["topic.metadata.refresh.interval.ms"] = 1000
+        for work in (self._send, self._receive):
+            threading.Thread(target=work, daemon=True).start()
+
+    def _send(self):
+        producer = confluent_kafka.Producer(self._common | {"enable.idempotence": True})
+        while self.sending:
+            for _ in range(PER_SECOND // 20):
+                producer.produce(
+                    self._topics.input, json.dumps(self.records[self.sent]), partition=self.sent % PARTITIONS
+                )
+                self.sent += 1
+            producer.poll(0)
+            time.sleep(0.05)
+        producer.flush()
+
+    def _receive(self):
+        consumer = confluent_kafka.Consumer(self._common | {"group.id": "watcher", "enable.auto.commit": False})
+        consumer.assign([confluent_kafka.TopicPartition(self._topics.output, k, 0) for k in range(PARTITIONS)])
+        while True:
+            for message in consumer.consume(1000, 0.05):
+                if not message.error():
+                    record = json.loads(message.value())
+                    self.answers[message.partition()].append((record["id"], record["arm"]))
+                    self.times[message.partition()].append(time.monotonic())
+
+    def longest_stop(self, since):
+        """Once records that were sent after `since` have come out of every partition."""
+        mark = self.sent // PARTITIONS + PER_SECOND // PARTITIONS
+        wait_until(lambda: min(map(len, self.answers)) > mark, LONGEST_STOP, 0.1)
+        return max(np.diff([since, *(t for t in times if t > since)]).max() for times in self.times)
+
+
+def main(client, kills, python=None):
+    topics, control = (
+        Topics(os.environ["STREAMBAL_TEST_KAFKA"], PARTITIONS),
+        shlex.split(os.environ["STREAMBAL_TEST_KAFKA_CONTROL"]),
+    )
+    flags = ["--columns", COLUMNS, "--id", "id", "--quiet", *([] if python else ["--kafka-client", client])]
+    stops, brokers = {"broker": [], "instance": []}, itertools.cycle("123")
+    with ExitStack() as stack:
+
+        def instance():
+            return stack.enter_context(
+                background(python or sys.executable, "-m", "streambal", *topics.arguments(*flags))
+            )
+
+        instances, traffic = [instance(), instance()], Traffic(topics)
+        time.sleep(5)
+        for kill in range(int(kills)):
+            traffic.longest_stop(time.monotonic())
+            what, started = "instance" if kill % 3 else "broker", time.monotonic()
+            if what == "broker":
+                subprocess.run([*control, "kill", broker := next(brokers)], check=True)
+            else:
+                instances.pop(0).kill()
+            stops[what].append(traffic.longest_stop(started))
+            print(f"{what}: {stops[what][-1]:.1f} s", flush=True)
+            if what == "broker":
+                subprocess.run([*control, "start", broker], check=True)
+            else:
+                instances.append(instance())
+                time.sleep(4)  # for it to take its partitions
+        traffic.sending = False
+        time.sleep(1)
+        wait_until(lambda: sum(map(len, traffic.answers)) >= traffic.sent)
+    for partition, answers in enumerate(traffic.answers):
+        records = traffic.records[partition : traffic.sent : PARTITIONS]
+        expected = Assigner(COLUMNS, seed=derive(1, "partition", partition) if partition else 1).assign_many(records)
+        assert answers == [(record["id"], answer.arm) for record, answer in zip(records, expected, strict=True)]
+    rows = [[what, len(seconds), float(np.median(seconds)), max(seconds)] for what, seconds in stops.items()]
+    table(f"{client}: {traffic.sent:,} records, each once", ["killed", "times", "median stop, s", "longest, s"], rows)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
