@@ -67,12 +67,12 @@ class Topics:
         self.create(self.output, partitions)
 
     def create(self, topic, partitions, **configs):
-        with closing(KafkaAdminClient(bootstrap_servers=self.address)) as admin:
+        with closing(KafkaAdminClient(bootstrap_servers=self.address.split(","))) as admin:
             admin.create_topics({topic: {"num_partitions": partitions, "configs": configs}}, wait_for_metadata=True)
 
     def add_partition(self):
         self.partitions += 1
-        with closing(KafkaAdminClient(bootstrap_servers=self.address)) as admin:
+        with closing(KafkaAdminClient(bootstrap_servers=self.address.split(","))) as admin:
             admin.create_partitions(dict.fromkeys((self.input, self.output), self.partitions))
 
     def url(self, topic):
@@ -85,13 +85,15 @@ class Topics:
         return ["run", self.url(self.input), "-o", self.url(self.output), "--group", self.group, "--seed", 1, *more]
 
     def send(self, values, **options):
-        with closing(KafkaProducer(bootstrap_servers=self.address, linger_ms=10, batch_size=1 << 18)) as producer:
+        with closing(
+            KafkaProducer(bootstrap_servers=self.address.split(","), linger_ms=10, batch_size=1 << 18)
+        ) as producer:
             for index, value in enumerate(values):
                 producer.send(self.input, value, partition=index % self.partitions, **options)
 
     @functools.cached_property
     def _probe(self):
-        return KafkaConsumer(bootstrap_servers=self.address, group_id=self.group, enable_auto_commit=False)
+        return KafkaConsumer(bootstrap_servers=self.address.split(","), group_id=self.group, enable_auto_commit=False)
 
     def end(self):
         """The output's end offset, which counts uncommitted messages too."""
@@ -109,7 +111,9 @@ class Topics:
         """
         places = [TopicPartition(topic or self.output, k) for k in range(self.partitions)]
         options = {"isolation_level": "read_committed", "auto_offset_reset": "earliest", "max_poll_records": 50_000}
-        with closing(KafkaConsumer(bootstrap_servers=self.address, enable_auto_commit=False, **options)) as consumer:
+        with closing(
+            KafkaConsumer(bootstrap_servers=self.address.split(","), enable_auto_commit=False, **options)
+        ) as consumer:
             consumer.assign(places)
             ends, messages = consumer.end_offsets(places), []
             while any(consumer.position(place) < ends[place] for place in places):

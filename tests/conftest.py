@@ -41,3 +41,10 @@ def program():
         return path
 
     return find
+
+
+@pytest.fixture(params=["kafka-python", "confluent"])
+def client(request, monkeypatch):
+    """Runs a test with each Kafka client."""
+    monkeypatch.setenv("STREAMBAL_KAFKA_CLIENT", request.param)
+    return request.param

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from streambal.config import Settings, validated
-from streambal.monitor.metrics import BY_ARM, BY_FEATURE, BY_PARTITION
+from streambal.monitor.metrics import BY_ARM, BY_FEATURE, BY_OWNED_PARTITION, BY_PARTITION
 from tests.running import free_port
 
 ROOT = Path(__file__).parent.parent
@@ -109,4 +109,4 @@ def test_links_settings_and_named_tests_exist(page):
 
 def test_every_metric_is_documented():
     text = (ROOT / "docs" / "monitoring.md").read_text()
-    assert [name for name in BY_PARTITION | BY_ARM | BY_FEATURE if f"`{name}`" not in text] == []
+    assert [name for name in BY_PARTITION | BY_OWNED_PARTITION | BY_ARM | BY_FEATURE if f"`{name}`" not in text] == []

@@ -63,10 +63,10 @@ def test_running_jobs(stored):
         assert [arm["load"]["cpu"] for arm in assigner.status()["arms"].values()] == [0, 5]
 
 
-def test_a_state_topic(stored, broker):
+def test_a_state_topic(stored, broker, client):
     topics, records = Topics(broker), read_csv(stored / "people.csv")
     topics.create(state := f"{topics.group}-{topics.input}-state", 1, **{"cleanup.policy": "compact"})
-    with closing(KafkaProducer(bootstrap_servers=broker)) as producer:
+    with closing(KafkaProducer(bootstrap_servers=broker.split(","))) as producer:
         for key, value in json.loads((stored / "state-topic.json").read_text()).items():
             producer.send(state, base64.b64decode(value), key.encode())
     topics.send(encoded([*records, records[0]]))

@@ -1,42 +1,142 @@
-"""Messages as a batch of records: JSON objects, binary vectors, and tombstones."""
+"""Messages as a batch of records: JSON objects, framed payloads, binary vectors, and tombstones."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
+import orjson
 
 from streambal import limits
-from streambal.engine.records.batch import Batch, Position, Role
+from streambal.config import KafkaSettings
+from streambal.engine.records.batch import Assignment, Batch, Position, Role
+from streambal.engine.records.fields import AddedFields
 from streambal.engine.records.reading import SKIP
 from streambal.errors import InputError
 from streambal.features.cells import Column, Problem
 from streambal.features.names import fields_of
 
 from .. import jsontext
+from .clients.protocol import Headers, Messages
+from .schemas.registry import FRAME, Registry
 
 # A binary vector is one of these, then one little-endian number for each column.
 VECTOR_TYPES: dict[bytes, np.dtype[Any]] = {b"SBV4": np.dtype("<f4"), b"SBV8": np.dtype("<f8")}
 KEY_AS_ID = "@key"
+TOO_LARGE = "its output would be too large for its topic"
+_HEADER_OVERHEAD = 10
+
+
+def size_of(value: bytes | None, key: bytes | None, headers: Headers) -> int:
+    return (
+        len(value or b"")
+        + len(key or b"")
+        + sum(len(n.encode()) + len(v or b"") + _HEADER_OVERHEAD for n, v in headers or ())
+    )
+
+
+class Payloads:
+    """Reads a message's value, and writes it again in the same format with the added fields."""
+
+    def __init__(self, settings: KafkaSettings, fields: AddedFields) -> None:
+        self.fields, self._columns, self.has_binary_ids = fields, settings.columns, settings.id == KEY_AS_ID
+        self._registry = Registry(settings, fields) if settings.schema_registry else None
+
+    def decode(self, value: bytes | None, *, exact: bool = False) -> dict[str, Any]:
+        """With `exact`, integers of any size are kept whole."""
+        if value is None:
+            return {}
+        if len(value) > limits.RECORD_BYTES:
+            raise InputError(f"the message is over the limit of {limits.RECORD_BYTES >> 20} MiB")
+        if (dtype := VECTOR_TYPES.get(value[:4])) is not None:
+            if len(value) != 4 + dtype.itemsize * len(self._columns):
+                raise InputError(
+                    f"the vector has {(len(value) - 4) / dtype.itemsize:g} values for {len(self._columns)} columns"
+                )
+            return dict(zip(self._columns, np.frombuffer(value, dtype, offset=4).tolist(), strict=True))
+        if not _is_framed(value):
+            return jsontext.exact(value) if exact else jsontext.parse_object(value)
+        if self._registry:
+            return self._registry.decode(value)
+        try:
+            jsontext.parse_object(value[FRAME.size :])
+        except InputError:
+            raise InputError(
+                "it is in the Schema Registry's framing, and is not JSON; name the registry with --schema-registry"
+            ) from None
+        return jsontext.exact(value[FRAME.size :])
+
+    def extend(
+        self, value: bytes, answer: Assignment, members: bytes, topic: str
+    ) -> tuple[bytes, list[tuple[str, bytes]]]:
+        """The output's value, and any headers to add. `members` are the added fields as JSON."""
+        if value[:4] in VECTOR_TYPES:
+            added = zip(self.fields.names, self.fields.values(answer), strict=True)
+            return value, [(name, str(field).encode()) for name, field in added if field is not None]
+        if self._registry and _is_framed(value):
+            return self._registry.extend(value, answer, topic), []
+        return jsontext.with_members(value, members), []
+
+
+def _may_be_too_deep(values: Sequence[bytes]) -> bool:
+    def brackets(text: bytes) -> int:
+        return text.count(b"{") + text.count(b"[")
+
+    return brackets(b"".join(values)) >= len(values) + limits.NESTING and max(map(brackets, values)) > limits.NESTING
+
+
+def _is_framed(value: bytes) -> bool:
+    return len(value) >= FRAME.size and value[0] == 0
 
 
 class MessageBatch(Batch):
+    """A message whose size is over `most_bytes`, or whose offset is in `refused`, is a bad record."""
+
     def __init__(
-        self, messages: Sequence[Any], columns: Sequence[str], reserved: Sequence[str], id: str | None
+        self,
+        messages: Messages,
+        payloads: Payloads,
+        most_bytes: int = limits.RECORD_BYTES,
+        refused: Mapping[int, str] = {},
     ) -> None:
-        self.has_binary_ids = id == KEY_AS_ID
-        self.messages, self._records = messages, []
+        self.messages, self.payloads, self.has_binary_ids = messages, payloads, payloads.has_binary_ids
+        self._records = [] if refused else self._plain_objects(most_bytes)
+        self.is_plain = bool(self._records)  # every value is a JSON object that has a field and ends with its brace
         problems = {}
-        for row, message in enumerate(messages):
+        for row, value in enumerate(() if self.is_plain else messages.values):
             try:
-                self._records.append(_decoded(message.value, columns, reserved))
+                if (size := size_of(value, messages.keys[row], messages.headers[row])) > most_bytes:
+                    raise InputError(f"{TOO_LARGE}: it has {size:,} bytes, and there is room for {most_bytes:,}")
+                if messages.offsets[row] in refused:
+                    raise InputError(refused[messages.offsets[row]])
+                record = payloads.decode(value)
+                jsontext.refuse_clash(record, payloads.fields.names)
             except InputError as error:
-                self._records.append({})
-                problems[row] = Problem(str(error))
+                record, problems[row] = {}, Problem(str(error))
+            self._records.append(record)
         self.problems = problems
 
+    def _plain_objects(self, most_bytes: int) -> list[dict[str, Any]]:
+        """The usual batch, with no step in Python for each message. Empty if any message needs a closer look."""
+        values: Sequence[Any] = self.messages.values
+        with suppress(orjson.JSONDecodeError, TypeError):
+            longest, headers = max(map(len, values)), self.messages.headers
+            others = max(map(len, filter(None, self.messages.keys)), default=0)
+            others += max((size_of(None, None, some) for some in filter(None, headers)), default=0)
+            if longest + others > most_bytes:
+                return []
+            records = list(map(orjson.loads, values))
+            if bytes(map(itemgetter(-1), values)).count(b"}") < len(values) or not all(records):
+                return []
+            if longest > 2 * limits.NESTING and _may_be_too_deep(values):
+                return []
+            if not any(name in record for name in self.payloads.fields.names for record in records):
+                return records
+        return []
+
     def __len__(self) -> int:
-        return len(self.messages)
+        return len(self.messages.values)
 
     def column(self, name: str) -> Column:
         try:
@@ -45,52 +145,33 @@ class MessageBatch(Batch):
             return fields_of(self._records, name)
 
     def control(self, role: Role, name: str | None) -> Column | None:
-        if role == "event" and any(message.value is None for message in self.messages):
+        messages = self.messages
+        if role == "event" and not self.is_plain and None in messages.values:
             events = self.column(name) if name else [None] * len(self)
-            return [
-                SKIP if message.value is None else event for message, event in zip(self.messages, events, strict=True)
-            ]
+            return [SKIP if value is None else event for value, event in zip(messages.values, events, strict=True)]
         if role == "time" and name is None:
-            return [message.timestamp / 1000 for message in self.messages]
+            return [timestamp / 1000 for timestamp in messages.timestamps]
         if role == "id" and name == KEY_AS_ID:
-            # Latin-1 keeps any two keys distinct.
-            return [message.key and message.key.decode("latin-1") for message in self.messages]
-        if role == "id" and name:
-            return [
-                jsontext.field_or_exact(record, m.value, name)
-                for record, m in zip(self._records, self.messages, strict=True)
-            ]
-        return super().control(role, name)
+            return [key and key.decode("latin-1") for key in messages.keys]  # Latin-1 keeps any two keys distinct
+        found = super().control(role, name)
+        if role == "id" and name and found and float in set(map(type, found)):
+            # orjson reads an integer past 64 bits as a float, which would merge distinct ids.
+            return fields_of(
+                [self.record(row) if type(one) is float else self._records[row] for row, one in enumerate(found)], name
+            )
+        return found
 
     def record(self, row: int) -> Mapping[str, Any]:
-        value = self.messages[row].value
-        return self._records[row] if value is None or value[:4] in VECTOR_TYPES else jsontext.exact(value)
+        return self.payloads.decode(self.messages.values[row], exact=True)
 
     def raw(self, row: int) -> bytes | None:
-        value: bytes | None = self.messages[row].value
-        return value
+        return self.messages.values[row]
 
     def is_tombstone(self, row: int) -> bool:
-        return self.messages[row].value is None
+        return self.messages.values[row] is None
 
     def place(self, row: int) -> str:
-        message = self.messages[row]
-        return f"{message.topic}, partition {message.partition}, offset {message.offset}"
+        return f"{self.messages.topic}, partition {self.messages.partition}, offset {self.messages.offsets[row]}"
 
     def position(self, rows: int) -> Position:
-        return self.messages[rows - 1].offset + 1
-
-
-def _decoded(value: bytes | None, columns: Sequence[str], reserved: Sequence[str]) -> dict[str, Any]:
-    if value is None:
-        return {}
-    if len(value) > limits.RECORD_BYTES:
-        raise InputError(f"the message is over the limit of {limits.RECORD_BYTES >> 20} MiB")
-    dtype = VECTOR_TYPES.get(value[:4])
-    if dtype is None:
-        record = jsontext.parse_object(value)
-        jsontext.refuse_clash(record, reserved)
-        return record
-    if len(value) != 4 + dtype.itemsize * len(columns):
-        raise InputError(f"the vector has {(len(value) - 4) / dtype.itemsize:g} values for {len(columns)} columns")
-    return dict(zip(columns, np.frombuffer(value, dtype, offset=4).tolist(), strict=True))
+        return self.messages.offsets[rows - 1] + 1

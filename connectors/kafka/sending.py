@@ -1,91 +1,78 @@
-"""A producer whose every send is checked, and whose transactions cannot hang."""
+"""A producer whose commits run in the background and cannot hang."""
 
-import threading
-from collections import deque
-from collections.abc import Callable
+import time
 from contextlib import suppress
-from typing import Any
 
-from kafka import errors
-
+from .background import Task
+from .clients.protocol import BrokerError, Commit, Headers, Outgoing
 from .cluster import Cluster
 
-_MOST_IN_FLIGHT = 50_000
-_ABORT_SECONDS = 5.0
+_CLOSING_SECONDS = 3.0
 
 
 class Sender:
     """With a transactional id, opening it fences that id's earlier producers and settles their transactions."""
 
-    def __init__(self, cluster: Cluster, transactional_id: str | None = None) -> None:
-        self._timeout, self._transactional = cluster.timeout, transactional_id is not None
-        self._producer = cluster.producer(transactional_id)
-        self._unchecked: deque[Any] = deque()
+    def __init__(self, cluster: Cluster, timeout: float, transactional_id: str | None = None) -> None:
+        self.timeout, self._transactional = timeout, transactional_id is not None
+        self._producer = cluster.client.producer(transactional_id, cluster.batch_bytes(), timeout)
         self._in_transaction = False
+        self._committing: Task[None] | None = None
+        self.committed_at: float | None = None
+        self.closing: Task[None] | None = None
         try:
             if self._transactional:
-                self._producer.init_transactions()
+                Task(lambda: self._producer.fence_others(timeout), timeout).result()
         except BaseException:
             self.close()
             raise
 
-    def send(
+    def send(self, topic: str, partition: int | None, messages: Outgoing) -> None:
+        if self._transactional and not self._in_transaction:
+            self.settle()
+            self._producer.begin()
+            self._in_transaction = True
+        self._producer.send(topic, partition, messages)
+
+    def send_one(
         self,
         topic: str,
+        partition: int | None,
         value: bytes | None,
         key: bytes | None,
-        headers: Any,
-        partition: int | None,
+        headers: Headers = None,
         timestamp: int | None = None,
     ) -> None:
-        if self._transactional and not self._in_transaction:
-            self._producer.begin_transaction()
-            self._in_transaction = True
-        self._unchecked.append(self._producer.send(topic, value, key, headers, partition, timestamp))
-        if len(self._unchecked) > _MOST_IN_FLIGHT:  # the producer's own buffer has no limit
-            self._unchecked.popleft().get(self._timeout)
+        self.send(topic, partition, Outgoing([value], [key], [headers], [timestamp]))
 
     def flush(self) -> None:
-        """Raises if any send failed; a commit alone can succeed after sends have expired."""
-        self._producer.flush(self._timeout)
-        while self._unchecked:
-            future = self._unchecked.popleft()
-            if not future.succeeded():
-                future.get(self._timeout)
+        self._producer.flush(self.timeout)
 
-    def commit(self, offsets: dict[Any, Any], group: Any) -> None:
+    def commit(self, topic: str, partition: int, commit: Commit | None) -> None:
+        """Returns at once. `settle` says how it went, and so does the next send."""
+
         def finish() -> None:
-            if offsets:
-                self._producer.send_offsets_to_transaction(offsets, group)
-            self._producer.commit_transaction()
+            self._producer.commit(topic, partition, commit, self.timeout)
+            self.committed_at = time.monotonic()
 
-        self.flush()
-        _within(self._timeout, finish)
-        self._in_transaction = False
+        self._committing, self._in_transaction = Task(finish, self.timeout), False
+
+    def settle(self, *, wait: bool = True) -> None:
+        """A commit that failed goes on failing."""
+        if self._committing and (wait or self._committing.is_over):
+            self._committing.result()
+            self._committing = None
 
     def close(self) -> None:
-        """Aborts an open transaction. If the broker does not answer, the next owner's opening does it."""
-        if self._in_transaction:
-            with suppress(errors.KafkaError):
-                _within(min(self._timeout, _ABORT_SECONDS), self._producer.abort_transaction)
-        with suppress(errors.KafkaError):
-            _within(_ABORT_SECONDS, lambda: self._producer.close(timeout=0))
+        """Aborts an open transaction, in the background. If that fails, the next owner's opening does it."""
 
+        def finish() -> None:
+            with suppress(BrokerError):
+                self.settle()
+            if self._in_transaction or self._committing:
+                with suppress(BrokerError):
+                    Task(lambda: self._producer.abort(_CLOSING_SECONDS), _CLOSING_SECONDS).result()
+            with suppress(BrokerError):
+                self._producer.close()
 
-def _within(seconds: float, action: Callable[[], None]) -> None:
-    """kafka-python waits for a commit or an abort with no time-out, so a thread does the waiting."""
-    failures: list[BaseException] = []
-
-    def attempt() -> None:
-        try:
-            action()
-        except BaseException as error:
-            failures.append(error)
-
-    thread = threading.Thread(target=attempt, daemon=True)
-    thread.start()
-    thread.join(seconds)
-    if thread.is_alive():
-        raise errors.KafkaTimeoutError(f"the broker did not answer within {seconds:g} s")
-    if failures:
-        raise failures[0]
+        self.closing = self.closing or Task(finish, 2 * _CLOSING_SECONDS)

@@ -1,44 +1,37 @@
 """A topic as a source: a consumer group hands out partitions, and each has its own state and transactions."""
 
 import logging
+import threading
 import time
-from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import Any
 
-from kafka import ConsumerRebalanceListener, OffsetAndMetadata, TopicPartition, errors
-
+from streambal import limits
 from streambal.config import KafkaSettings
 from streambal.engine.connectors import OpenSink, scheme_of
-from streambal.engine.records.batch import Position
 from streambal.engine.records.fields import AddedFields
-from streambal.engine.running.protocols import Arrived, Granted, Partition, Revoked, Sink, Source
-from streambal.engine.state.store import Store
-from streambal.errors import ConfigError, StateError
+from streambal.engine.running.protocols import Arrived, Granted, Revoked, Source
+from streambal.engine.status import Health
+from streambal.errors import ConfigError
 
-from .cluster import ARM_FIELD, Address, BrokerError, Cluster, as_broker_error, checked_topic
-from .messages import MessageBatch
-from .sending import Sender
-from .sink import DeadLetters, TopicSink
-from .state import TopicStore
+from .address import ARM_FIELD, Address, rejects_topic, state_topic
+from .background import Task
+from .clients.protocol import BrokerError, Messages, TryAgain
+from .cluster import Cluster, Topic
+from .membership import Membership
+from .messages import MessageBatch, Payloads
+from .partition import KafkaPartition
+from .sink import Routes
 
-_RETRY_SECONDS = 1.0
-_LAG_SECONDS = 1.0
-# Doing the work again cannot get past these.
-_FATAL = (
-    errors.AuthorizationError,
-    errors.FencedInstanceIdError,
-    errors.IncompatibleBrokerVersion,
-    errors.InvalidRecordError,
-    errors.InvalidTimestampError,
-    errors.InvalidTopicError,
-    errors.MessageSizeTooLargeError,
-    errors.RecordListTooLargeError,
-    errors.SaslAuthenticationFailedError,
-    errors.UnsupportedCodecError,
-    errors.UnsupportedVersionError,
-)
+_RETRY_SECONDS = _LAG_SECONDS = 1.0
+_RESTORES_AT_ONCE = 2
+# The active segment is never compacted, and a restore has to read it, so it is kept short.
+_STATE_CONFIGS = {
+    "cleanup.policy": "compact",
+    "segment.ms": "600000",
+    "segment.bytes": str(64 << 20),
+    "min.cleanable.dirty.ratio": "0.2",
+}
 _log = logging.getLogger("streambal")
 
 
@@ -46,211 +39,168 @@ def open_source(settings: KafkaSettings, open_sink: OpenSink) -> Source:
     return KafkaSource(settings, open_sink)
 
 
-def state_topic(settings: KafkaSettings, topic: str) -> str:
-    if not settings.group:
-        raise ConfigError("group: Kafka needs --group NAME, which also names the state")
-    return checked_topic(settings.state_topic or f"{settings.group}-{topic}-state", "state_topic")
-
-
-class _Listener(ConsumerRebalanceListener):  # type: ignore[misc]
-    """This runs on the client's I/O thread, where most calls fail, so it only pauses and leaves a note."""
-
-    def __init__(self, consumer: Any) -> None:
-        self._consumer = consumer
-        self.changes: deque[tuple[int, bool]] = deque()
-
-    def on_partitions_revoked(self, revoked: Any) -> None:
-        self.changes.extend((place.partition, False) for place in revoked)
-        # kafka-python 3.0.13 forgets a rebalance that new metadata began, if a poll times out in the middle of it,
-        # and then waits for ever with no partitions. This flag stays up until the rebalance ends.
-        self._consumer._coordinator.request_rejoin()
-
-    def on_partitions_assigned(self, assigned: Any) -> None:
-        self._consumer.pause(*assigned)
-        self.changes.extend((place.partition, True) for place in assigned)
-
-
 class KafkaSource(Source):
     settings: KafkaSettings
 
     def __init__(self, settings: KafkaSettings, open_sink: OpenSink) -> None:
-        self.open_sink = open_sink
         address = Address.parse(settings.input, "input")
-        self.settings, self.topic, self.finished = settings, address.topic, False
-        self.failure: BaseException | None = None
-        self.state_topic = state_topic(settings, self.topic)
-        self.output = Address.parse(settings.output, "output") if scheme_of(settings.output) == "kafka" else None
-        rejects = (
-            Address.parse(settings.rejects, "rejects").topic
-            if scheme_of(settings.rejects) == "kafka"
-            else settings.rejects
-        )
-        self.rejects_topic = checked_topic(rejects or f"{settings.group}-{self.topic}-rejects", "rejects")
-        self.fields = AddedFields.avoiding(settings.columns, settings)
-        self._refuse_conflicts(address)
-
+        output = Address.parse(settings.output, "output") if scheme_of(settings.output) == "kafka" else None
+        self.settings, self.topic, self.open_sink = settings, address.topic, open_sink
+        state_name, self.rejects_topic = state_topic(settings, self.topic), rejects_topic(settings, self.topic)
+        _refuse_conflicts(settings, address, output, [self.topic, state_name, self.rejects_topic])
+        self.payloads = Payloads(settings, AddedFields.avoiding(settings.columns, settings))
         self.cluster = Cluster(address.servers, settings)
-        with as_broker_error(self.cluster):
-            self.inputs = self.cluster.partitions(self.topic)
-            self.cluster.partitions(self.state_topic, self.inputs, {"cleanup.policy": "compact"})
-            if (policy := self.cluster.cleanup_policy(self.state_topic)) not in (None, "compact"):
-                raise ConfigError(
-                    f"state_topic: {self.state_topic} has cleanup.policy={policy}, which would delete state; "
-                    "set it to compact"
-                )
-            self.consumer = self.cluster.consumer(
-                group_id=settings.group, group_instance_id=settings.instance_id, heartbeat_interval_ms=1000
-            )
-            self._listener = _Listener(self.consumer)
-            self.consumer.subscribe([self.topic], listener=self._listener)
-        self._owned: set[int] = set()
-        self._due: dict[int, float] = {}  # owned partitions that have no runner, and when to open one
+        self.inputs = self.cluster.topic(self.topic).partitions
+        self.state_topic = _checked(self.cluster.topic(state_name, self.inputs, _STATE_CONFIGS))
+        self.routes = output and Routes(self.cluster, output.topic, self.inputs, list(settings.arms))
+        self.restoring = threading.Semaphore(_RESTORES_AT_ONCE)
+        self._reader = self.cluster.client.reader(self.cluster.timeout)
+        self._membership = Membership(self.cluster, self.topic)
+        self._partitions: dict[int, KafkaPartition] = {}
+        self._assigned: set[int] | None = set()  # to the reader; None once it has to seek again
+        self._paused_until: dict[int, float] = {}
+        self._overtaken: set[int] = set()  # partitions whose next offset has been deleted
         self._lag: dict[int, int] = {}
         self._lag_at = 0.0
-
-    def _refuse_conflicts(self, address: Address) -> None:
-        settings = self.settings
-        if not settings.columns:
-            raise ConfigError("columns: name the fields to balance, as in --columns a,b,c")
-        if settings.state:
-            raise ConfigError(
-                "state: on Kafka the state is in a topic, so that it can follow its partition; see --state-topic"
-            )
-        topics = [self.topic, self.state_topic, self.rejects_topic]
-        if self.output:
-            if set(self.output.servers) != set(address.servers):
-                raise ConfigError(
-                    "output: it must name the same brokers as the input, because one transaction covers both"
-                )
-            topics += {self.output.topic.replace(ARM_FIELD, arm) for arm in settings.arms}
-        if len(set(topics)) < len(topics):
-            raise ConfigError(
-                f"the input, state, rejects and output topics must all differ, but they are {', '.join(topics)}"
-            )
 
     def poll(self, timeout: float) -> Iterator[Granted | Revoked | Arrived]:
         if self.finished:
             return
-        fetched = self._fetch(0 if any(due <= time.monotonic() for due in self._due.values()) else timeout)
-        changed = set()
-        while self._listener.changes:
-            number, gained = self._listener.changes.popleft()
-            changed.add(number)
+        self._membership.check()
+        owned = self._membership.owned
+        for number in self._partitions.keys() - owned:
             yield Revoked(number)
-            self._due.pop(number, None)
-            self._owned.discard(number)
-            if gained:
-                self._owned.add(number)
-                self._due[number] = 0.0
-        for place, messages in fetched.items():
-            # A partition that is opened again seeks to its checkpoint, and reads these anew.
-            if place.partition not in changed and place.partition not in self._due:
-                yield Arrived(
-                    place.partition, MessageBatch(messages, self.settings.columns, self.fields.names, self.settings.id)
-                )
-        # One at a time, so that the other partitions and the group are served between restores.
-        for number in [number for number, due in self._due.items() if due <= time.monotonic()][:1]:
-            del self._due[number]
-            yield Granted(_KafkaPartition(self, number))
+            self._partitions.pop(number).abandon()
+            self._overtaken.discard(number)
+            self._paused_until.pop(number, None)
+        for number in sorted(owned):
+            partition = self._partitions.get(number) or self._partitions.setdefault(
+                number, KafkaPartition(self, number)
+            )
+            try:
+                if number in self._overtaken and time.monotonic() > self._paused_until[number]:
+                    raise TryAgain("its next offset is no longer there")
+                if partition.advance():
+                    self._assigned = None
+                    yield Granted(partition)
+            except TryAgain as error:
+                yield Revoked(number)
+                self.recover(number, error)
+        for messages in self._fetch(timeout):
+            if batch := self._decoded(messages):
+                yield Arrived(messages.partition, batch)
 
-    def _fetch(self, timeout: float) -> dict[Any, list[Any]]:
+    def _fetch(self, timeout: float) -> list[Messages]:
+        now = time.monotonic()
+        offsets = {
+            number: partition.next_offset
+            for number, partition in self._partitions.items()
+            if partition.next_offset is not None
+            and self._paused_until.get(number, 0) <= now
+            and number not in self._overtaken
+        }
+        if not offsets:
+            self._assigned = None
+            time.sleep(min(timeout, 0.02))
+            return []
         try:
-            fetched = dict(self.consumer.poll(timeout * 1000))
-        except _FATAL as error:
-            raise BrokerError(f"Kafka at {self.cluster.name}: {error}") from None
-        except errors.KafkaError as error:
+            if offsets.keys() != self._assigned:
+                self._reader.assign(self.topic, offsets)
+                self._assigned = set(offsets)
+            fetched = self._reader.poll(timeout)
+            if now - self._lag_at > _LAG_SECONDS:
+                ends = {number: self._reader.end(number) for number in offsets}
+                self._lag = {k: max(0, end - self._reader.position(k)) for k, end in ends.items() if end is not None}
+                self._lag_at = now
+        except TryAgain as error:
             _log.warning("reading %s failed, and will be tried again: %s", self.topic, error)
+            self._assigned = None
             time.sleep(_RETRY_SECONDS)
-            return {}
-        if time.monotonic() - self._lag_at > _LAG_SECONDS:
-            self._lag_at, lag = time.monotonic(), {}
-            for number in self._owned - self._due.keys():
-                with suppress(errors.KafkaError, KeyError, TypeError):  # not fetched yet, or just revoked
-                    place = TopicPartition(self.topic, number)
-                    lag[number] = max(0, self.consumer.highwater(place) - self.consumer.position(place, 0))
-            self._lag = lag
+            return []
+        for number in self._reader.out_of_range:  # what was read is committed first, and opening says what was lost
+            self._overtaken.add(number)
+            self._paused_until[number] = now + _RETRY_SECONDS + (self.settings.checkpoint_seconds or 0)
         return fetched
 
-    def stop(self) -> None:
-        self.finished = True
+    def _decoded(self, messages: Messages) -> MessageBatch | None:
+        partition = self._partitions[messages.partition]
+        if partition.next_offset is None:
+            return None
+        try:
+            batch = MessageBatch(messages, self.payloads, self.routes.room() if self.routes else limits.RECORD_BYTES)
+        except TryAgain as error:
+            if messages.partition not in self._paused_until:
+                _log.warning("partition %d waits: %s", messages.partition, error)
+            self._paused_until[messages.partition], self._assigned = time.monotonic() + _RETRY_SECONDS, None
+            return None
+        if messages.partition not in self._overtaken:
+            self._paused_until.pop(messages.partition, None)
+        partition.next_offset = messages.offsets[-1] + 1
+        return batch
 
     def recover(self, number: int, error: Exception) -> bool:
-        if not isinstance(error, errors.KafkaError):
+        if not isinstance(error, TryAgain):
             return False
-        if isinstance(error, _FATAL) or self.finished:
+        if self.finished:
             raise BrokerError(
                 f"partition {number}: {error}. Its open transaction is not committed, and a restart does it again"
             ) from None
         _log.warning("partition %d goes back to its last commit: %s", number, error)
-        with suppress(errors.KafkaError, KeyError, ValueError):  # it may have been revoked too
-            self.consumer.pause(TopicPartition(self.topic, number))
-        self._due[number] = time.monotonic() + _RETRY_SECONDS
+        self._partitions[number].fail(error)
+        self._overtaken.discard(number)
+        self._paused_until.pop(number, None)
         return True
 
-    def progress(self) -> None:
-        return None
-
-    def lag(self) -> dict[int, int]:
+    def lag(self) -> Mapping[int, int]:
         return self._lag
 
+    def health(self) -> Health:
+        partitions = self._partitions.copy()
+        are_running = all(partition.next_offset is not None for partition in partitions.values())
+        has_all = self._membership.has_joined and partitions.keys() == self._membership.owned
+        figures = {
+            number: {
+                "seconds_since_commit": partition.seconds_since_commit,
+                "restore_progress_ratio": partition.restored,
+                "deleted_offsets_total": partition.deleted_offsets,
+            }
+            for number, partition in partitions.items()
+        }
+        return Health(has_all and are_running and not self._paused_until, figures)
+
     def close(self) -> None:
-        with suppress(errors.KafkaError):
-            self.consumer.close(autocommit=False, timeout_ms=5000)
+        for partition in self._partitions.values():
+            partition.abandon()
+        closings = [sender.closing for partition in self._partitions.values() if (sender := partition.sender)]
+        for closing in filter(None, [*closings, Task(self._reader.close, 3)]):
+            with suppress(BrokerError):
+                closing.result()
+        self._membership.close()
         self.cluster.close()
 
 
-class _KafkaPartition(Partition):
-    checkpoint_seconds, on_error = 0.1, "reject"
-
-    def __init__(self, source: KafkaSource, number: int) -> None:
-        self._source, self.number = source, number
-        self._place = TopicPartition(source.topic, number)
-        self.transactional = source.output is not None
-
-    def open_store(self) -> Store:
-        source = self._source
-        # The id belongs to the partition, not the process, so taking a partition fences its last owner.
-        self._sender = Sender(source.cluster, f"streambal-{source.state_topic}-{self.number}")
-        return TopicStore(source.cluster, source.state_topic, self.number, self._sender, self._commit)
-
-    def _commit(self, offset: Position) -> None:
-        offsets = {} if offset is None else {self._place: OffsetAndMetadata(offset, "", -1)}
-        self._sender.commit(offsets, self._source.consumer.group_metadata())
-
-    def start(self, offset: Position, _: Position) -> Sink:
-        source, settings = self._source, self._source.settings
-        self._seek(offset)
-        sink: Sink
-        if source.output:
-            sink = TopicSink(
-                source.cluster, self._sender, source.output.topic, source.fields, source.inputs, list(settings.arms)
-            )
-        else:
-            sink = source.open_sink(settings, source.fields, None, append=True)
-        return DeadLetters(sink, source.cluster, self._sender, source.rejects_topic, source.inputs)
-
-    def _seek(self, offset: int | None) -> None:
-        source, place = self._source, self._place
-        consumer, timeout, where = (
-            source.consumer,
-            source.cluster.timeout_ms,
-            f"{place.topic}, partition {place.partition}",
+def _checked(state: Topic) -> Topic:
+    if (policy := state.configs.get("cleanup.policy", "compact")) != "compact":
+        raise ConfigError(
+            f"state_topic: {state.name} has cleanup.policy={policy}, which would delete state; set it to compact"
         )
-        first = consumer.beginning_offsets([place], timeout)[place]
-        if (committed := consumer.committed(place, timeout_ms=timeout) or 0) > (offset or 0):
-            raise StateError(
-                f"group {source.settings.group} has read {where} to offset {committed}, but {source.state_topic} "
-                "has no state for it that far; restore that topic, or use a new --group"
-            )
-        if offset is not None and offset > consumer.end_offsets([place], timeout)[place]:
-            raise StateError(
-                f"{where} ends before offset {offset}, which the state has reached; if the topic is new, "
-                "use a new --group"
-            )
-        if offset is not None and offset < first:
-            _log.warning("%s: offsets %d to %d were deleted before they were read", where, offset, first - 1)
-        try:
-            consumer.seek(place, max(first, offset or 0))
-            consumer.resume(place)
-        except (KeyError, ValueError):
-            raise errors.RebalanceInProgressError(f"{where} was revoked while it was being restored") from None
+    if int(state.configs.get("segment.ms", 0)) > 86_400_000 and int(state.configs.get("segment.bytes", 0)) > 256 << 20:
+        _log.warning("%s is compacted seldom, which makes restores slow; set its segment.ms to 600000", state.name)
+    return state
+
+
+def _refuse_conflicts(settings: KafkaSettings, address: Address, output: Address | None, topics: list[str]) -> None:
+    if not settings.columns:
+        raise ConfigError("columns: name the fields to balance, as in --columns a,b,c")
+    if settings.state or settings.next_input:
+        raise ConfigError(
+            "state: on Kafka the state is in a topic, so that it can follow its partition; see --state-topic"
+        )
+    if output:
+        if set(output.servers) != set(address.servers):
+            raise ConfigError("output: it must name the same brokers as the input, because one transaction covers both")
+        topics = [*topics, *{output.topic.replace(ARM_FIELD, arm) for arm in settings.arms}]
+    if len(set(topics)) < len(topics):
+        raise ConfigError(
+            f"the input, state, rejects and output topics must all differ, but they are {', '.join(topics)}"
+        )

@@ -17,6 +17,7 @@ metadata:
   name: streambal
 spec:
   clusterIP: None  # the name resolves to every pod, which is how Prometheus finds them
+  publishNotReadyAddresses: true  # and goes on scraping one that is not ready
   selector: {app: streambal}
   ports:
     - {name: metrics, port: 9464}
@@ -62,8 +63,8 @@ spec:
             httpGet: {path: /health, port: metrics}
             periodSeconds: 2
             failureThreshold: 60
-          readinessProbe:
-            httpGet: {path: /health, port: metrics}
+          readinessProbe:  # fails during a restore, so that a rollout waits for it
+            httpGet: {path: /ready, port: metrics}
             timeoutSeconds: 5
           livenessProbe:
             httpGet: {path: /health, port: metrics}

@@ -49,6 +49,26 @@ groups:
         annotations:
           summary: An instance cannot be scraped.
 
+      - alert: StreambalNotCommitting
+        expr: streambal_seconds_since_commit > 60 unless streambal_restore_progress_ratio < 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: A partition has not committed for a minute; the brokers may be away.
+
+      - alert: StreambalNotReady
+        expr: streambal_ready == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: An instance is still restoring, or is waiting for its brokers, its registry or its database.
+
+      - alert: StreambalInputDeleted
+        expr: streambal_deleted_offsets_total > 0 unless streambal_deleted_offsets_total == streambal_deleted_offsets_total offset 1h
+        labels: {severity: critical}
+        annotations:
+          summary: Input was deleted before it was read.
+
       - alert: StreambalConsumerLag
         expr: streambal_consumer_lag_records > 100000
         for: 5m

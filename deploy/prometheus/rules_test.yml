@@ -182,3 +182,32 @@ tests:
     eval_time: 2m
     exp_samples:
     - {labels: 'job:streambal_discrepancy:global{job="s"}', value: 3}
+- name: brokers that are away, a long restore, and input that was deleted
+  interval: 1m
+  input_series:
+    - {series: 'streambal_seconds_since_commit{partition="0"}', values: "5x3 60+60x10"}
+    - {series: 'streambal_restore_progress_ratio{partition="0"}', values: "1x14"}
+    - {series: 'streambal_seconds_since_commit{partition="1"}', values: "0+60x14"}
+    - {series: 'streambal_restore_progress_ratio{partition="1"}', values: "0+0.05x14"}
+    - {series: "streambal_ready", values: "1x3 0x10"}
+    - {series: 'streambal_deleted_offsets_total{partition="0"}', values: "0x3 500x90"}
+  alert_rule_test:
+    - {eval_time: 3m, alertname: StreambalNotCommitting, exp_alerts: []}
+    - {eval_time: 6m, alertname: StreambalNotReady, exp_alerts: []}
+    - {eval_time: 80m, alertname: StreambalInputDeleted, exp_alerts: []}
+    - eval_time: 7m
+      alertname: StreambalNotCommitting
+      exp_alerts:
+        - exp_labels: {severity: critical, partition: "0"}
+          exp_annotations: {summary: A partition has not committed for a minute; the brokers may be away.}
+    - eval_time: 10m
+      alertname: StreambalNotReady
+      exp_alerts:
+        - exp_labels: {severity: warning}
+          exp_annotations:
+            summary: An instance is still restoring, or is waiting for its brokers, its registry or its database.
+    - eval_time: 10m
+      alertname: StreambalInputDeleted
+      exp_alerts:
+        - exp_labels: {severity: critical, partition: "0"}
+          exp_annotations: {summary: Input was deleted before it was read.}

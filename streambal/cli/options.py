@@ -23,7 +23,7 @@ STATE = "state next_input change_arms checkpoint_seconds checkpoint_records"
 WATCHING = "metrics_port metrics_host quiet"
 KAFKA = (
     "group instance_id state_topic kafka_timeout kafka_security kafka_ca_file kafka_cert_file kafka_key_file "
-    "kafka_sasl_mechanism kafka_username"
+    "kafka_sasl_mechanism kafka_username kafka_client kafka_options schema_registry schema_registry_ca_file"
 )
 
 

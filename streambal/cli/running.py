@@ -12,6 +12,7 @@ from streambal.cli.summary import summary
 from streambal.config import Settings
 from streambal.engine.connectors import open_source
 from streambal.engine.loop import Engine
+from streambal.engine.status import Health
 
 
 def run_to_end(settings: Settings) -> None:
@@ -22,7 +23,13 @@ def run_to_end(settings: Settings) -> None:
         if settings.metrics_port is not None:
             from streambal.monitor.server import serving_metrics
 
-            stack.enter_context(serving_metrics(settings, lambda: engines[0].statuses() if engines else []))
+            stack.enter_context(
+                serving_metrics(
+                    settings,
+                    lambda: engines[0].statuses() if engines else [],
+                    lambda: engines[0].health() if engines else Health(is_ready=False),
+                )
+            )
         stop_on_signal(lambda: engines[0].stopping.set() if engines else sys.exit(0))
         source = open_source(settings)
         engines.append(Engine(source))

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field, SecretStr
 
 from streambal.config.design import Design
-from streambal.config.types import Name, Names, Strict
+from streambal.config.types import Name, Names, Options, Strict
 
 
 class RunSettings(Design):
@@ -59,6 +59,15 @@ class KafkaSettings(RunSettings):
     group: str | None = Field(default=None, description="Kafka consumer group.")
     instance_id: str | None = Field(default=None, description="A stable name for this member of the group.")
     state_topic: str | None = Field(default=None, description="Compacted topic for state. [default: GROUP-TOPIC-state]")
+    kafka_client: Literal["kafka-python", "confluent"] = Field(
+        default="kafka-python", description="confluent is faster, and an extra."
+    )
+    kafka_options: Options = Field(default={}, repr=False, description="More options for the client, as name=value.")
+    schema_registry: str | None = Field(
+        default=None, description="URL of the registry, for Avro, Protobuf and JSON Schema."
+    )
+    schema_registry_ca_file: str | None = Field(default=None, description="Certificates that vouch for the registry.")
+    schema_registry_auth: SecretStr | None = Field(default=None, description="USER:PASSWORD for the registry.")
     kafka_timeout: float = Field(default=60.0, ge=1, description="Seconds to wait for the broker.")
     kafka_security: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = Field(
         default="PLAINTEXT", description="How to connect."

@@ -72,6 +72,16 @@ def _split_conditions(value: Any) -> Any:
     return conditions
 
 
+def _split_options(value: Any) -> Any:
+    """ "a.b=1,c=x,y" as a mapping; a value may hold commas."""
+    if isinstance(value, dict):
+        return {name: text_of(one) for name, one in value.items()}
+    pairs = [part.partition("=") for part in re.split(r",(?=[\w.]+=)", str(value))]
+    if not all(sign for _, sign, _ in pairs):
+        raise ValueError("expected NAME=VALUE")
+    return {name.strip(): text for name, _, text in pairs}
+
+
 def _with_units(kind: str) -> BeforeValidator:
     def read(value: Any) -> Any:
         if not (isinstance(value, str) and re.search("[a-df-zA-Z:]", value)):
@@ -93,6 +103,7 @@ def _divisible(amount: float) -> float:
 Name = Annotated[str, AfterValidator(_safe_name)]
 Amount = Annotated[float, Field(ge=0, le=1e30), AfterValidator(_divisible), _with_units("size")]
 Seconds = Annotated[float, Field(gt=0, le=1e30), _with_units("duration")]
+Options = Annotated[dict[str, str], BeforeValidator(_split_options)]
 Conditions = Annotated[dict[str, list[str]], BeforeValidator(_split_conditions)]
 Names = Annotated[list[str], BeforeValidator(_split_list)]
 Columns = Annotated[list[str], BeforeValidator(_split_columns)]

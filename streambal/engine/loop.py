@@ -4,19 +4,22 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
 
 from streambal.engine.records.batch import Span
 from streambal.engine.running.protocols import Arrived, Granted, Source
 from streambal.engine.running.runner import PartitionRunner
-from streambal.engine.status import Status
+from streambal.engine.status import Health, Status
 
 _IDLE_POLL, _BUSY_POLL = 0.1, 0.01
+_STUCK_SECONDS = 300
 
 
 class Engine:
     def __init__(self, source: Source, clock: Callable[[], float] = time.monotonic) -> None:
         self._source, self._clock = source, clock
         self._runners: dict[int, PartitionRunner] = {}
+        self._stepped_at = clock()
         self.stopping = threading.Event()
 
     def statuses(self) -> list[Status]:
@@ -26,6 +29,10 @@ class Engine:
         for status in found:
             status.lag = lag.get(status.partition)
         return found
+
+    def health(self) -> Health:
+        """Safe to call from any thread."""
+        return replace(self._source.health(), is_alive=self._clock() - self._stepped_at < _STUCK_SECONDS)
 
     def run(self, on_step: Callable[[], None] = lambda: None) -> list[Status]:
         """Until the source ends or `stopping` is set; then drain, and return the final statuses."""
@@ -44,6 +51,7 @@ class Engine:
             return self.statuses()
 
     def step(self) -> None:
+        self._stepped_at = self._clock()
         busy = any(runner.has_work_pending for runner in self._runners.values())
         for event in self._source.poll(_BUSY_POLL if busy else _IDLE_POLL):
             if isinstance(event, Granted):

@@ -33,6 +33,15 @@ class Balance:
 
 
 @dataclass
+class Health:
+    """Of a whole process, which has partitions that are not running too."""
+
+    is_ready: bool = True  # whether everything that it owns is running
+    by_partition: dict[int, dict[str, float]] = field(default_factory=dict)
+    is_alive: bool = True  # whether its loop still turns
+
+
+@dataclass
 class Status:
     partition: int
     balance: Balance

@@ -1,6 +1,6 @@
 """Replaying a run from its seed and design, and comparing every arm with the recorded one."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from streambal.engine.running.runner import PartitionRunner
 from streambal.engine.state.checkpoint import Checkpoint
 from streambal.engine.state.store import TemporaryStore
 from streambal.engine.state.tables import Entry
-from streambal.errors import StreambalError, shown
+from streambal.errors import StateError, StreambalError, shown
 
 
 class Mismatch(StreambalError):
@@ -36,6 +36,7 @@ class Recording:
     checkpoint: Checkpoint
     journal: list[Entry]
     parts: Iterable[Part]
+    what_is_gone: Callable[[], str | None] = lambda: None  # of the input or the output, since the run
 
 
 class _Replay(Partition):
@@ -74,6 +75,15 @@ class _Replay(Partition):
 
 def verify(recording: Recording) -> int:
     """How many arms were confirmed. Raises Mismatch at the first that differs."""
+    try:
+        return _confirmed(recording)
+    except Mismatch:
+        if gone := recording.what_is_gone():
+            raise StateError(f"the arms cannot be verified either way, because {gone}") from None
+        raise
+
+
+def _confirmed(recording: Recording) -> int:
     checkpoint = recording.checkpoint
     block = "hold" if checkpoint.design["block"] == "hold" else None  # shadow blocks change no arm
     settings = validated(RunSettings, checkpoint.design | {"seed": checkpoint.seed, "block": block})

@@ -7,6 +7,7 @@ import math
 import numbers
 import re
 import unicodedata
+import uuid
 from typing import Any
 
 import numpy as np
@@ -95,7 +96,7 @@ def text_of(value: Any) -> str:
         return f"{value.total_seconds():f}s"
     if isinstance(value, int) and value.bit_length() > 4000:
         raise InputError("the number has too many digits")
-    if isinstance(value, numbers.Integral | decimal.Decimal | datetime.date | datetime.time):
+    if isinstance(value, numbers.Integral | decimal.Decimal | datetime.date | datetime.time | uuid.UUID):
         return str(value)
     raise InputError(f"{shown(value)} is not a number, a truth value or text; name a nested field as parent.child")
 

@@ -10,7 +10,7 @@ import numpy as np
 import orjson
 from prometheus_client import CollectorRegistry, generate_latest
 
-from streambal.engine.status import Status
+from streambal.engine.status import Health, Status
 from streambal.monitor.metrics import StatusCollector
 from streambal.pages import asset
 
@@ -28,10 +28,10 @@ _MOST_BARS = 24
 class Watcher:
     """Samples the statuses every second, so that the page has a history as soon as it is opened."""
 
-    def __init__(self, statuses: Callable[[], list[Status]]) -> None:
+    def __init__(self, statuses: Callable[[], list[Status]], health: Callable[[], Health] = Health) -> None:
         self._statuses = statuses
         self._registry = CollectorRegistry(auto_describe=False)
-        self._registry.register(StatusCollector(statuses))
+        self._registry.register(StatusCollector(statuses, health))
         self._history: deque[dict[str, Any]] = deque(maxlen=_HISTORY_SECONDS)
         self._closed = threading.Event()
         self._sampler = threading.Thread(target=self._sample, name="streambal-watcher", daemon=True)

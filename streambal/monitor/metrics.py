@@ -7,7 +7,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 
 from streambal.engine.running.latency import LATENCY_BOUNDS
-from streambal.engine.status import Balance, Status
+from streambal.engine.status import Balance, Health, Status
 
 # Series by arm and feature stop here, because levels come from the data.
 MOST_ARMS, MOST_FEATURES = 32, 64
@@ -53,6 +53,12 @@ BY_PARTITION: dict[str, tuple[str, Reading]] = {
     "skipped_blocks_total": ("Shadow blocks skipped because refinement was behind.", _shadow("skipped")),
     "queued_blocks": ("Shadow blocks waiting.", _shadow("queued")),
 }
+# These stay while a partition is being restored, or its brokers are away.
+BY_OWNED_PARTITION = {
+    "seconds_since_commit": "Time since the last commit, which comes every 15 s even with no records.",
+    "restore_progress_ratio": "How much of the state topic has been read.",
+    "deleted_offsets_total": "Input offsets that were deleted before they were read.",
+}
 BY_ARM = {
     "assignments_total": ("Items given to each arm.", "counts"),
     "arm_target_ratio": ("Each arm's share.", "shares"),
@@ -75,12 +81,19 @@ def _feature_labels(balance: Balance) -> dict[str, int]:
 
 
 class StatusCollector(Collector):
-    def __init__(self, statuses: Callable[[], list[Status]]) -> None:
-        self._statuses = statuses
+    def __init__(self, statuses: Callable[[], list[Status]], health: Callable[[], Health]) -> None:
+        self._statuses, self._health = statuses, health
 
     def collect(self) -> Iterator[Metric]:
         statuses = {str(status.partition): status for status in self._statuses()}
         yield GaugeMetricFamily("streambal_partitions", "Partitions that this process owns.", len(statuses))
+        health = self._health()
+        yield GaugeMetricFamily("streambal_ready", "1 while all that this process owns is running.", health.is_ready)
+        for name, text in BY_OWNED_PARTITION.items():
+            family = _family(name, text, [])
+            for number, figures in health.by_partition.items():
+                family.add_metric([str(number)], figures[name])
+            yield family
         for name, (text, read) in BY_PARTITION.items():
             family = _family(name, text, [])
             for partition, status in statuses.items():

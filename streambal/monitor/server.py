@@ -8,8 +8,8 @@ from contextlib import closing, contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 
-from streambal.config import Settings
-from streambal.engine.status import Status
+from streambal.config import WatchSettings
+from streambal.engine.status import Health, Status
 from streambal.errors import ConfigError
 from streambal.monitor.live import PAGE_HEADERS, Watcher
 
@@ -17,15 +17,23 @@ _log = logging.getLogger("streambal")
 
 
 @contextmanager
-def serving_metrics(settings: Settings, statuses: Callable[[], list[Status]]) -> Iterator[None]:
+def serving_metrics(
+    settings: WatchSettings, statuses: Callable[[], list[Status]], health: Callable[[], Health]
+) -> Iterator[None]:
     class Handler(BaseHTTPRequestHandler):
         timeout = 10
 
         def do_GET(self) -> None:
             path = self.path.partition("?")[0]
-            found = ("application/json", b'{"status":"ok"}') if path == "/health" else watcher.respond(path)
+            status, found = 200, watcher.respond(path)
+            if path in ("/health", "/ready"):
+                is_well = health().is_alive if path == "/health" else health().is_ready
+                status, found = (
+                    200 if is_well else 503,
+                    ("application/json", b'{"status":"%s"}' % (b"ok" if is_well else b"unavailable")),
+                )
             content_type, content = found or ("text/plain", b"not found\n")
-            self.send_response(200 if found else 404)
+            self.send_response(status if found else 404)
             for name, value in (
                 PAGE_HEADERS | {"Content-Type": content_type, "Content-Length": str(len(content))}
             ).items():
@@ -45,7 +53,7 @@ def serving_metrics(settings: Settings, statuses: Callable[[], list[Status]]) ->
         raise ConfigError(
             f"metrics_port: cannot listen on {settings.metrics_host}:{settings.metrics_port}: {error.strerror}"
         ) from None
-    with server, closing(Watcher(statuses)) as watcher:
+    with server, closing(Watcher(statuses, health)) as watcher:
         threading.Thread(target=server.serve_forever, args=(0.05,), name="streambal-metrics", daemon=True).start()
         _log.info("Metrics and the live page are on http://%s:%d", settings.metrics_host, server.server_port)
         try:

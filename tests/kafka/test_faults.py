@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing
 import httpx
 import numpy as np
 import pytest
-from kafka.coordinator.assignors.range import RangePartitionAssignor
+from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 
 from streambal import Assigner
 from streambal.config import Settings, validated
@@ -35,7 +35,7 @@ def partitions_of(port):
 @pytest.mark.parametrize(
     "block", [[], ["--block", "hold", "--block-size", 300, "--block-wait", 0.05]], ids=["online", "hold"]
 )
-def test_kills_lose_and_repeat_nothing(broker, block):
+def test_kills_lose_and_repeat_nothing(broker, client, block):
     topics, random, burst = Topics(broker), np.random.default_rng(1), 3500
     records = people(burst * (KILLS + 1))
     arguments = topics.arguments(
@@ -73,7 +73,7 @@ def own_broker(tmp_path):
         yield broker
 
 
-def test_two_instances_survive_a_join_a_broker_pause_and_a_leave(own_broker):
+def test_two_instances_survive_a_join_a_broker_pause_and_a_leave(own_broker, client):
     topics, records, ports = Topics(own_broker.address, 4), people(24_000), [free_port(), free_port()]
     bursts = iter(np.split(np.array(encoded(records), dtype=object), 6))
     with ExitStack() as stack:
@@ -110,12 +110,12 @@ def test_two_instances_survive_a_join_a_broker_pause_and_a_leave(own_broker):
 
 def test_an_added_partition_is_taken_up_although_the_rebalance_outlasts_a_poll(broker, monkeypatch):
     topics, records = Topics(broker), people(200)
-    source = open_source(validated(Settings, topics.settings(columns=COLUMNS)))
-    engine, assign = Engine(source), RangePartitionAssignor.assign
+    source = open_source(validated(Settings, topics.settings(columns=COLUMNS, kafka_options="metadata.max.age.ms=500")))
+    engine, assign = Engine(source), StickyPartitionAssignor.assign
 
-    def slow_assign(_, cluster, members):
+    def slow_assign(*arguments):
         time.sleep(0.7)
-        return assign(cluster, members)
+        return assign(*arguments)
 
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(engine.run)
@@ -123,11 +123,9 @@ def test_an_added_partition_is_taken_up_although_the_rebalance_outlasts_a_poll(b
             topics.send(encoded(records[:100]))
             wait_until(lambda: topics.consumed() == 100)
             time.sleep(1)  # for the group to settle, so that only the new partition causes a rebalance
-            monkeypatch.setattr(RangePartitionAssignor, "assign", slow_assign)
+            monkeypatch.setattr(StickyPartitionAssignor, "assign", slow_assign)
             topics.add_partition()
-            source.consumer.topics()  # else the client would notice it only after five minutes
-            wait_until(lambda: not engine.statuses())
-            time.sleep(1.5)
+            wait_until(lambda: len(engine.statuses()) == 2)
             monkeypatch.undo()
             topics.send(encoded(records[100:]))
             wait_until(lambda: running.done() or topics.consumed() == 200, seconds=30)
@@ -136,7 +134,7 @@ def test_an_added_partition_is_taken_up_although_the_rebalance_outlasts_a_poll(b
         assert [status.counters["records"] for status in running.result()] == [150, 50]
 
 
-def test_a_restarting_broker_is_waited_for(own_broker):
+def test_a_restarting_broker_is_waited_for(own_broker, client):
     topics, records = Topics(own_broker.address), people(400)
     topics.send(encoded(records[:200]))
     with background(*COMMAND, *topics.arguments("--columns", COLUMNS, "--kafka-timeout", 3, "--quiet")) as process:
@@ -152,7 +150,7 @@ def test_a_restarting_broker_is_waited_for(own_broker):
     ]
 
 
-def test_an_unreachable_broker_is_a_clear_error():
+def test_an_unreachable_broker_is_a_clear_error(client):
     done = cli(
         "run",
         f"kafka://127.0.0.1:{free_port()}/in",

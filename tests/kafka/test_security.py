@@ -11,18 +11,11 @@ from contextlib import closing, suppress
 import pytest
 
 from tests.broker import LocalBroker, Topics
+from tests.kafka.relay import framed, receive
 from tests.running import COMMAND, background, cli, free_port, wait_until
 
 PASSWORD = "correct-horse-battery"
 API_VERSIONS, SASL_HANDSHAKE, SASL_AUTHENTICATE = 18, 17, 36
-
-
-async def receive(reader):
-    return await reader.readexactly(struct.unpack(">i", await reader.readexactly(4))[0])
-
-
-def framed(data):
-    return struct.pack(">i", len(data)) + data
 
 
 def with_sasl_listed(reply, version):
@@ -90,7 +83,7 @@ def arguments(topics, port, *more):
     return ["run", urls[0], "-o", urls[1], "--group", topics.group, "--columns", "x", *login, *more]
 
 
-def test_a_run_over_tls_and_sasl_shows_and_stores_no_secret(secured):
+def test_a_run_over_tls_and_sasl_shows_and_stores_no_secret(secured, client):
     broker, port, certificate = secured
     topics = Topics(broker.address)
     topics.send([b'{"x":1}'] * 20)
@@ -109,7 +102,7 @@ def test_a_run_over_tls_and_sasl_shows_and_stores_no_secret(secured):
 
 
 @pytest.mark.parametrize(("password", "trusted"), [("wrong-secret", True), (PASSWORD, False)])
-def test_a_wrong_password_or_an_unknown_certificate_is_a_clear_error(secured, password, trusted):
+def test_a_wrong_password_or_an_unknown_certificate_is_a_clear_error(secured, client, password, trusted):
     broker, port, certificate = secured
     flags = ["--kafka-ca-file", certificate] if trusted else []
     done = cli(

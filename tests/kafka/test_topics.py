@@ -9,7 +9,7 @@ from kafka import KafkaConsumer, KafkaProducer, TopicPartition, errors
 from kafka.producer.future import FutureProduceResult, FutureRecordMetadata
 
 from streambal import Balancer, ConfigError, StateError
-from streambal.config import Settings, validated
+from streambal.config import load_settings
 from streambal.engine.connectors import open_replay, open_source
 from streambal.engine.loop import Engine
 from streambal.engine.verify import verify
@@ -23,9 +23,9 @@ def encoded(records):
     return [json.dumps(record).encode() for record in records]
 
 
-def consume(topics, count, **settings):
+def consume(topics, count, until=lambda: True, **settings):
     """Run in this process until the partitions have seen `count` records in all, then stop cleanly."""
-    engine = Engine(open_source(validated(Settings, topics.settings(**{"columns": COLUMNS} | settings))))
+    engine = Engine(open_source(load_settings(topics.settings(**{"columns": COLUMNS} | settings))))
     deadline = time.monotonic() + 120
 
     def stop_when_done():
@@ -34,17 +34,20 @@ def consume(topics, count, **settings):
         if (
             len(statuses) == topics.partitions
             and sum(status.counters["records"] + status.held for status in statuses) >= count
+            and until()
         ):
             engine.stopping.set()
 
     return engine.run(stop_when_done)
 
 
-def verified(topics):
-    return sum(map(verify, open_replay(Settings(input=topics.url(topics.input), group=topics.group))))
+def verified(topics, **settings):
+    return sum(
+        map(verify, open_replay(load_settings({"input": topics.url(topics.input), "group": topics.group} | settings)))
+    )
 
 
-def test_one_partition_gives_a_files_arms_across_a_restart(broker, tmp_path):
+def test_one_partition_gives_a_files_arms_across_a_restart(broker, client, tmp_path):
     topics, records = Topics(broker), people(3000)
     for start in (0, 1500):
         topics.send(
@@ -60,12 +63,14 @@ def test_one_partition_gives_a_files_arms_across_a_restart(broker, tmp_path):
         r | {"arm": arm, "arm_probability": 0.5, "arm_phase": 0} for r, arm in zip(records, arms, strict=True)
     ]
     assert (messages[-1].key, messages[-1].headers, messages[-1].timestamp) == (b"k", [("trace", b"1")], stamp)
-    with closing(KafkaConsumer(bootstrap_servers=broker, group_id=topics.group, enable_auto_commit=False)) as member:
+    with closing(
+        KafkaConsumer(bootstrap_servers=broker.split(","), group_id=topics.group, enable_auto_commit=False)
+    ) as member:
         assert member.committed(TopicPartition(topics.input, 0)) == 3000
     assert verified(topics) == 3000
 
 
-def test_binary_vectors_go_to_a_topic_for_each_arm(broker):
+def test_binary_vectors_go_to_a_topic_for_each_arm(broker, client):
     topics, rows = Topics(broker), unit_vectors(200, 3)
     values = [b"SBV8" + struct.pack("<3d", *row) for row in rows]
     topics.send([*values, b"SBV4" + struct.pack("<2f", 1, 2)])
@@ -83,7 +88,7 @@ def test_binary_vectors_go_to_a_topic_for_each_arm(broker):
 
 
 @pytest.mark.parametrize("block", [None, "hold", "shadow"])
-def test_bad_messages_are_dead_lettered_and_tombstones_pass(broker, block):
+def test_bad_messages_are_dead_lettered_and_tombstones_pass(broker, client, block):
     topics, bad = Topics(broker), [b"\xff\x00", b"", b"[1]", b'{"id":"x","age":"old"}', b'{"age":3}']
     topics.send([*encoded(people(10)), *bad, None, *encoded(people(20)[10:])], key=b"k", headers=[("trace", b"1")])
     (status,) = consume(topics, 26, id="id", block=block, block_size=8)
@@ -98,12 +103,12 @@ def test_bad_messages_are_dead_lettered_and_tombstones_pass(broker, block):
     assert (status.counters["assigned"], status.counters["rejected"], verified(topics)) == (20, 5, 20)
 
 
-def test_state_larger_than_a_message_and_sticky_keys_survive_a_restart(broker):
+def test_state_larger_than_a_message_and_sticky_keys_survive_a_restart(broker, client):
     topics, rows = Topics(broker), unit_vectors(60, 1000)
     values = [b"SBV8" + row.tobytes() for row in rows]
     design = {"columns": "x0..999", "preset": "raw", "arms": 40, "policy": "greedy", "id": "@key"}
     for count, keys in ((30, range(30)), (70, [*range(30, 60), *range(10)])):
-        with closing(KafkaProducer(bootstrap_servers=broker)) as producer:
+        with closing(KafkaProducer(bootstrap_servers=broker.split(","))) as producer:
             for key in keys:
                 producer.send(topics.input, values[key], key=b"%d" % key)
         consume(topics, count, **design)
@@ -114,7 +119,7 @@ def test_state_larger_than_a_message_and_sticky_keys_survive_a_restart(broker):
     assert [int(dict(message.headers)["arm"]) for message in topics.read()] == arms + arms[:10]
 
 
-def test_completions_work_and_running_jobs_follow_the_state(broker):
+def test_completions_work_and_running_jobs_follow_the_state(broker, client):
     topics, design = (
         Topics(broker),
         {"columns": "cpu", "preset": "load", "id": "job", "event": "event", "expire_after": 600},
@@ -143,13 +148,14 @@ def test_a_failed_send_aborts_its_transaction(broker, monkeypatch, caplog):
         return expired_send() if len(sent) == 200 else send(producer, topic, *arguments)
 
     monkeypatch.setattr(KafkaProducer, "send", expire_one)
-    consume(topics, 500, checkpoint_seconds=0)
+    consume(topics, 500, checkpoint_seconds=0, id="id", until=lambda: topics.consumed() == 500)
     assert "goes back to its last commit" in caplog.text
+    assert verified(topics) == 500
     assert sent.count(topics.output) > 500
     assert [json.loads(message.value)["id"] for message in topics.read()] == [f"{i:06d}" for i in range(500)]
 
 
-def test_lost_state_and_unsafe_settings_are_refused(broker):
+def test_lost_state_and_unsafe_settings_are_refused(broker, client):
     topics = Topics(broker)
     topics.send(encoded(people(5)))
     consume(topics, 5)
@@ -168,7 +174,7 @@ def test_lost_state_and_unsafe_settings_are_refused(broker):
             consume(topics, 5, **settings)
 
 
-def test_files_and_topics_mix(broker, tmp_path):
+def test_files_and_topics_mix(broker, client, tmp_path):
     topics, records = Topics(broker), people(100)
     path = write_csv(tmp_path / "in.csv", records)
     run_file(path, topics.url(topics.input), arm_column="first")

@@ -1,5 +1,6 @@
 """What the engine knows of sources and sinks."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, Protocol
@@ -7,6 +8,7 @@ from typing import NamedTuple, Protocol
 from streambal.config import RunSettings
 from streambal.engine.records.batch import Batch, Outcome, Position, Span
 from streambal.engine.state.store import Store
+from streambal.engine.status import Health
 
 
 class Sink(Protocol):
@@ -27,6 +29,7 @@ class Partition(ABC):
     # Defaults for the settings of the same names.
     checkpoint_seconds = 0.0
     on_error = "reject"
+    idle_commit_seconds = math.inf  # how often to commit with nothing new, which shows that the store is there
 
     @abstractmethod
     def open_store(self) -> Store: ...
@@ -77,3 +80,6 @@ class Source(ABC):
     def lag(self) -> Mapping[int, int]:
         """Records waiting in each partition, where known."""
         return {}
+
+    def health(self) -> Health:
+        return Health()

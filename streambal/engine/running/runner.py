@@ -100,7 +100,9 @@ class PartitionRunner:
             self._partition.checkpoint_seconds if settings.checkpoint_seconds is None else settings.checkpoint_seconds
         )
         uncommitted = self.records - self._committed_records
-        if uncommitted and (now - self._committed_at >= interval or uncommitted >= settings.checkpoint_records):
+        if (uncommitted and (now - self._committed_at >= interval or uncommitted >= settings.checkpoint_records)) or (
+            not uncommitted and now - self._committed_at >= self._partition.idle_commit_seconds
+        ):
             self.commit()
         self._adviser.tick(now)
 
@@ -123,6 +125,8 @@ class PartitionRunner:
                 checkpoint.stream = self.stream.save()
                 data = checkpoint.to_bytes()
             self.store.commit(data, checkpoint.source)
+            if final:
+                self.store.settle()
         self._committed_at, self._committed_records = self._clock(), self.records
 
     def change_arms(self, change: ArmChange) -> None:

@@ -16,6 +16,7 @@ _REPLAYED = {
     "input",
     "output",
     "arm_column",
+    "rejects",
     "format",
     "output_format",
     "encoding",

@@ -25,6 +25,9 @@ class Store(Protocol):
 
     def commit(self, checkpoint: bytes, source: Position) -> None: ...
 
+    def settle(self) -> None:
+        """Wait for a commit that was left in flight, as one whose outputs stay unseen until it ends may be."""
+
     def close(self) -> None:
         """Drop whatever was not committed."""
 
@@ -54,6 +57,9 @@ class TemporaryStore:
 
     def commit(self, checkpoint: bytes, source: Position) -> None:
         """Nothing outlives the process."""
+
+    def settle(self) -> None:
+        """Nothing is in flight."""
 
     def close(self) -> None:
         self.tables.close()
@@ -122,6 +128,9 @@ class FolderStore:
             (self._folder / _MARKER).touch()
             sync_folder(self._folder)
             self._marked = True
+
+    def settle(self) -> None:
+        """Nothing is in flight."""
 
     def close(self) -> None:
         self.tables.close()

@@ -47,7 +47,8 @@ class Unit(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """Something outside the input that happened after `record` records: a block's "cut", or new "arms"."""
+    """Something outside the input that happened after `record` records: a block's "cut", new "arms", or the
+    offset at the "start"."""
 
     record: int
     kind: str
@@ -140,13 +141,13 @@ class Tables(ABC):
 class SqliteTables(Tables):
     """Writes join the connection's open transaction. Without a connection it uses a temporary file."""
 
-    def __init__(self, connection: sqlite3.Connection | None = None) -> None:
+    def __init__(self, connection: sqlite3.Connection | None = None, cache_kib: int = _CACHE_KIB) -> None:
         super().__init__()
         if connection is None:
             connection = sqlite3.connect("", check_same_thread=False)
             connection.execute("PRAGMA journal_mode = OFF")
         self._db = connection
-        self._db.executescript(f"PRAGMA cache_size = -{_CACHE_KIB}; {_SCHEMA}")
+        self._db.executescript(f"PRAGMA cache_size = -{cache_kib}; {_SCHEMA}")
         self._run = self._db.cursor().execute
         self._writer: ThreadPoolExecutor | None = None
         self._writing: Future[None] | None = None
@@ -195,7 +196,7 @@ class SqliteTables(Tables):
                 continue
             # One statement for them all, and in the index's order, which touches each page once.
             self._db.execute(
-                "INSERT OR IGNORE INTO units SELECT value, ?, ?, ?, NULL, NULL FROM json_each(?)", (*values, array)
+                "INSERT OR REPLACE INTO units SELECT value, ?, ?, ?, NULL, NULL FROM json_each(?)", (*values, array)
             )
         self._db.executemany("INSERT OR REPLACE INTO units VALUES (?, ?, ?, ?, ?, ?)", rows)
 
@@ -207,6 +208,29 @@ class SqliteTables(Tables):
         self._await_writer()
         query = "SELECT * FROM journal WHERE record > ? ORDER BY record, rowid"
         return (Entry(record, kind, json.loads(detail)) for record, kind, detail in self._db.execute(query, (after,)))
+
+    def first_entry(self, kind: str) -> Entry | None:
+        """Among those from before any record."""
+        found = self._run("SELECT detail FROM journal WHERE record = 0 AND kind = ?", (kind,)).fetchone()
+        return Entry(0, kind, json.loads(found[0])) if found else None
+
+    def clear_journal(self) -> None:
+        self._db.execute("DELETE FROM journal")
+
+    def count(self, *, with_cuts: bool) -> int:
+        """Of the rows in both tables."""
+        self.flush()
+        query = "SELECT (SELECT count(*) FROM units) + (SELECT count(*) FROM journal WHERE ? OR kind != 'cut')"
+        return int(self._run(query, (with_cuts,)).fetchone()[0])
+
+    def units_after(self, unit_id: str, most: int) -> list[Any]:
+        """Rows, in the order of their ids."""
+        self.flush()
+        return self._run("SELECT * FROM units WHERE id > ? ORDER BY id LIMIT ?", (unit_id, most)).fetchall()
+
+    def drop_unwritten(self) -> None:
+        self._await_writer()
+        self._units, self._groups, self._grouped = {}, {}, 0
 
     def close(self) -> None:
         if self._writer:

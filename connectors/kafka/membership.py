@@ -1,0 +1,47 @@
+"""A place in the consumer group, kept by a thread of its own, so that no restore or commit can outlast it."""
+
+import logging
+import threading
+from contextlib import closing, suppress
+
+from .background import Task
+from .clients.protocol import BrokerError, TryAgain
+from .cluster import Cluster
+
+_log = logging.getLogger("streambal")
+
+
+class Membership:
+    """`owned` changes only when a rebalance is over, so partitions that stay are never given up."""
+
+    def __init__(self, cluster: Cluster, topic: str) -> None:
+        self.owned: frozenset[int] = frozenset()
+        self.has_joined = False
+        self._held: set[int] = set()
+        self._leaving = threading.Event()
+        self._member = cluster.client.member(topic, self._rebalance)
+        self._task = Task(self._keep_up)
+
+    def _rebalance(self, lost: set[int], gained: set[int], is_over: bool) -> None:
+        self._held = self._held - lost | gained
+        if is_over:
+            self.owned, self.has_joined = frozenset(self._held), True
+
+    def _keep_up(self) -> None:
+        with closing(self._member):
+            while not self._leaving.is_set():
+                try:
+                    self._member.poll(0.1)
+                except TryAgain as error:
+                    _log.warning("the consumer group could not be reached, and will be tried again: %s", error)
+                    self._leaving.wait(1)
+
+    def check(self) -> None:
+        """Raises whatever ended the membership."""
+        if self._task.is_over:
+            self._task.result()
+
+    def close(self) -> None:
+        self._leaving.set()
+        with suppress(BrokerError):
+            Task(self._task.result, 5).result()

@@ -1,0 +1,269 @@
+"""What goes wrong over months: growing state, dead brokers and instances, retention, and messages that do not fit."""
+
+import gzip
+import math
+import os
+import signal
+import struct
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
+
+import crc32c
+import httpx
+import pytest
+from kafka import KafkaAdminClient, KafkaProducer, TopicPartition
+
+from streambal import ConfigError, StateError
+from streambal.config import load_settings
+from streambal.engine.connectors import open_source
+from streambal.engine.loop import Engine
+from streambal_connectors.kafka import state
+from tests.broker import Topics
+from tests.kafka.relay import Relay
+from tests.kafka.test_faults import answers, own_broker, partitions_of  # noqa: F401
+from tests.kafka.test_topics import consume, encoded, verified
+from tests.monitor.test_prometheus import scrape
+from tests.running import COLUMNS, COMMAND, background, free_port, people, wait_until
+
+
+@contextmanager
+def running(topics, **settings):
+    engine = Engine(open_source(load_settings(topics.settings(**{"columns": COLUMNS} | settings))))
+    with ThreadPoolExecutor(1) as pool:
+        result = pool.submit(engine.run)
+        try:
+            yield engine
+        finally:
+            engine.stopping.set()
+            result.result()
+
+
+def compacted_bytes(topics):
+    """What compaction would leave, tombstones included."""
+    latest = {message.key: message.value or b"" for message in topics.read(f"{topics.group}-{topics.input}-state")}
+    return sum(len(key) + len(value) + 70 for key, value in latest.items())
+
+
+def test_the_state_topic_is_bounded_by_the_live_state(broker, client):
+    """Each job is written when it starts and again when it ends, and each small commit is a message."""
+    topics, design = (
+        Topics(broker),
+        {"columns": "cpu", "preset": "load", "id": "job", "event": "event", "checkpoint_seconds": 0},
+    )
+    sizes, sent = [], 0
+    with running(topics, **design), closing(KafkaProducer(bootstrap_servers=broker.split(","))) as producer:
+        for burst in range(150):
+            jobs = [{"job": 2 * burst + k, "cpu": 1} for k in (0, 1)] + [{"job": 2 * burst - 1, "event": "complete"}]
+            for value in encoded(jobs):
+                producer.send(topics.input, value)
+            sent += len(jobs)
+            wait_until(lambda sent=sent: topics.consumed() == sent, pause=0.005)
+            if burst in (14, 149):
+                sizes.append(compacted_bytes(topics))
+    assert sizes[1] < sizes[0] + 300 * 25  # what 300 jobs take, where 150 segments would take 22 kB
+    topics.send(encoded({"job": job, "event": "complete"} for job in range(300)))
+    (status,) = consume(topics, sent + 300, **design)
+    assert (status.counters["completed"], status.balance.loads.sum(), verified(topics)) == (300, 0, sent + 300)
+
+
+def test_ids_and_the_ends_of_blocks_survive_a_sweep_in_many_parts(broker, client, monkeypatch):
+    monkeypatch.setattr("streambal_connectors.kafka.store._SWEPT_AT_LEAST", 30)
+    monkeypatch.setattr("streambal_connectors.kafka.store._SLACK", 0)
+    monkeypatch.setattr(state, "PIECE_BYTES", 150)
+    topics, records = Topics(broker), people(240)
+    design = {"id": "id", "block": "hold", "block_method": "sample", "block_wait": 0.001, "checkpoint_seconds": 0}
+    for half in (0, 120):
+        with running(topics, **design):
+            for start in range(half, half + 120, 8):
+                topics.send(encoded(records[start : start + 8]))
+                wait_until(lambda start=start: topics.consumed() == start + 8, pause=0.005)
+    assert None in [message.value for message in topics.read(f"{topics.group}-{topics.input}-state")]
+    topics.send(encoded(records))
+    assert consume(topics, 480, **design)[0].counters["repeats"] == 240
+    assert verified(topics) == 480
+
+
+def test_a_long_restore_is_not_fenced_and_partitions_that_stay_are_not_restored(broker, client, monkeypatch):
+    topics, restored, restore = Topics(broker, 2), [], state.restore
+    slow = threading.Event()
+
+    def noted(messages, partition, tables):
+        restored.append(partition)
+        time.sleep(9 * slow.is_set())  # longer than the session, and than the poll interval below
+        return restore(messages, partition, tables)
+
+    monkeypatch.setattr(state, "restore", noted)
+    topics.send(encoded(people(100)))
+    with running(topics, kafka_options="max.poll.interval.ms=8100") as first:
+        wait_until(lambda: topics.consumed() == 100)
+        slow.set()
+        with running(topics, kafka_options="max.poll.interval.ms=8100") as second:
+            wait_until(lambda: len(restored) == 3)
+            topics.send(encoded(people(100)))
+            wait_until(lambda: topics.consumed() == 150, 5)  # the one that stayed goes on meanwhile
+            assert (first.health().is_ready, second.health().is_ready) == (True, False)
+            wait_until(lambda: topics.consumed() == 200)
+            assert len(restored) == 3
+            first.stopping.set()
+            slow.clear()
+
+
+def test_output_resumes_soon_after_a_broker_goes_silent(own_broker, client):  # noqa: F811
+    topics, records = Topics(own_broker.address), people(200)
+    with closing(Relay(own_broker.port)) as relay:
+        urls = {name: f"kafka://{relay.address}/{getattr(topics, name)}" for name in ("input", "output")}
+        with running(topics, id="id", **urls):
+            topics.send(encoded(records[:100]))
+            wait_until(lambda: topics.consumed() == 100)
+            relay.abandon_connections()
+            topics.send(encoded(records[100:]))
+            wait_until(lambda: topics.consumed() == 200, 20)
+    assert [unit for unit, _ in answers(topics.read())] == [record["id"] for record in records]
+    assert verified(topics) == 200
+
+
+def test_a_killed_instances_partitions_resume_soon(broker, client):
+    topics, ports = Topics(broker, 2), [free_port(), free_port()]
+    with ExitStack() as stack:
+        flags = [topics.arguments("--columns", COLUMNS, "--quiet", "--metrics-port", port) for port in ports]
+        instances = [stack.enter_context(background(*COMMAND, *own)) for own in flags]
+        topics.send(encoded(people(100)))
+        wait_until(lambda: [len(partitions_of(port)) for port in ports] == [1, 1])
+        instances[0].kill()
+        topics.send(encoded(people(100)))
+        wait_until(lambda: topics.consumed() == 200, 20)
+
+
+def test_brokers_that_are_away_show_in_the_metrics_and_in_readiness(own_broker):  # noqa: F811
+    topics, port = Topics(own_broker.address), free_port()
+
+    def probes():
+        return [httpx.get(f"http://127.0.0.1:{port}/{path}").status_code for path in ("health", "ready")]
+
+    topics.send(encoded(people(10)))
+    with background(*COMMAND, *topics.arguments("--columns", COLUMNS, "--quiet", "--metrics-port", port)):
+        wait_until(lambda: topics.consumed() == 10)
+        assert (probes(), scrape(port)["restore_progress_ratio"][()]) == ([200, 200], 1)
+        own_broker.signal(signal.SIGSTOP)
+        wait_until(lambda: probes() == [200, 503], 40, 0.3)
+        assert scrape(port)["ready"][()] == 0
+        own_broker.signal(signal.SIGCONT)
+        wait_until(lambda: probes() == [200, 200] and scrape(port)["seconds_since_commit"][()] < 15, pause=0.3)
+
+
+def test_an_output_too_large_for_its_topic_is_dead_lettered_in_a_form_that_fits(broker, client):
+    topics, rejects = Topics(broker), Topics(broker).group + "-rejects"
+    for name in (small := topics.group + "-small", rejects):
+        topics.create(name, 1, **{"max.message.bytes": "20000"})
+    records = people(30)
+    records[5]["note"], records[9]["note"] = "a" * 50_000, os.urandom(40_000).hex()
+    topics.send(values := encoded(records))
+    consume(topics, 30, output=topics.url(small), rejects=rejects)
+    zipped, cut = topics.read(rejects)
+    assert (len(topics.read(small)), verified(topics)) == (28, 28)
+    assert (gzip.decompress(zipped.value), dict(zipped.headers)["streambal.encoding"]) == (values[5], b"gzip")
+    assert values[9].startswith(cut.value)
+    assert [dict(cut.headers)[f"streambal.{name}"] for name in ("source", "truncated")] == [
+        b"0:9",
+        b"%d" % len(values[9]),
+    ]
+
+
+def with_markers_emptied(reply):
+    """As compaction leaves a transaction marker whose messages are gone: its batch says that it has no records."""
+    data, at = bytearray(reply), 0
+    while (at := data.find(b"\0\x30\0\0\0\0", at + 1)) > 0:  # a control batch's attributes, and its last offset's delta
+        start = at - 21
+        end = start + 12 + struct.unpack_from(">i", data, start + 8)[0]
+        if (
+            0 <= start < end <= len(data) < end + 20
+            and data[start + 16] == 2
+            and crc32c.crc32c(data[at:end]) == struct.unpack_from(">I", data, at - 4)[0]
+        ):
+            # Its one record is cut off, and the fetch is padded with the start of a batch, as a full one may be.
+            data[start + 57 : start + 61] = bytes(4)
+            struct.pack_into(">i", data, start + 8, 49)
+            struct.pack_into(">I", data, at - 4, crc32c.crc32c(data[at : start + 61]))
+            data[start + 61 : end] = (bytes(8) + struct.pack(">i", 1000)).ljust(end - start - 61, b"\0")
+    return bytes(data)
+
+
+def test_an_emptied_transaction_marker_is_passed_over(own_broker, client):  # noqa: F811
+    topics, emptied = Topics(own_broker.address), []
+
+    def rewrite(reply):
+        emptied.append((changed := with_markers_emptied(reply)) != reply)
+        return changed
+
+    topics.send(encoded(people(50)))
+    consume(topics, 50)
+    topics.send(encoded(people(50)))
+    with closing(Relay(own_broker.port, rewrite)) as relay:
+        consume(
+            topics, 100, **{name: f"kafka://{relay.address}/{getattr(topics, name)}" for name in ("input", "output")}
+        )
+    assert any(emptied)
+    assert verified(topics) == 100
+
+
+def delete_before(topics, topic, offset):
+    with closing(KafkaAdminClient(bootstrap_servers=topics.address.split(","))) as admin:
+        admin.delete_records({TopicPartition(topic, 0): offset})
+
+
+def test_input_deleted_under_a_running_instance_is_reported(broker, client, caplog):
+    topics = Topics(broker)
+    topics.send(encoded(people(50)))
+    with running(topics) as engine:
+        wait_until(lambda: topics.consumed() == 50)
+        engine._source._paused_until[0] = math.inf  # it falls behind
+        time.sleep(0.5)
+        topics.send(encoded(people(50)))
+        delete_before(topics, topics.input, 80)
+        engine._source._paused_until.clear()
+        wait_until(lambda: topics.consumed() == 100)
+        assert engine.health().by_partition[0]["deleted_offsets_total"] == 30
+    assert "offsets 50 to 79 were deleted before they were read" in caplog.text
+
+
+@pytest.mark.parametrize("side", ["input", "output"])
+def test_verify_gives_no_verdict_once_a_topics_start_is_gone(broker, side):
+    topics = Topics(broker)
+    topics.send(encoded(people(150)))
+    delete_before(topics, topics.input, 50)  # before the run, which is no loss
+    consume(topics, 100)
+    assert verified(topics) == 100
+    delete_before(topics, getattr(topics, side), 70)
+    with pytest.raises(StateError, match="cannot be verified either way"):
+        verified(topics)
+
+
+@pytest.mark.parametrize("template", ["", "{arm}"])
+def test_a_backfills_outputs_get_fresh_timestamps(broker, client, template):
+    topics, old = Topics(broker), int(1000 * (time.time() - 6 * 86_400))
+    topics.send(encoded(people(10)), timestamp_ms=old)
+    consume(topics, 10, output=topics.url(topics.output + template))
+    message = topics.read(topics.output + template.format(arm=0))[0]
+    assert message.timestamp > 1000 * (time.time() - 600)
+    assert dict(message.headers)["streambal.timestamp"] == b"%d" % old
+
+
+@pytest.mark.parametrize("codec", ["gzip", "snappy", "lz4", "zstd"])
+def test_compressed_messages_in_and_out(broker, client, codec):
+    topics = Topics(broker)
+    with closing(KafkaProducer(bootstrap_servers=broker.split(","), compression_type=codec, linger_ms=50)) as producer:
+        for value in encoded(people(100)):
+            producer.send(topics.input, value)
+    consume(topics, 100, kafka_options=f"compression.type={codec},linger.ms=1")
+    assert len(topics.read()) == 100
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [("lingr.ms=1", "lingr"), ("isolation.level=read_uncommitted", "sets isolation.level itself")],
+)
+def test_a_wrong_client_option_is_named(broker, client, options, message):
+    with pytest.raises(ConfigError, match=message):
+        consume(Topics(broker), 0, kafka_options=options, kafka_client=client)
