@@ -1,12 +1,14 @@
-"""Kafka to Kafka beside a bare transactional copy loop, and latency at light load."""
+"""Kafka to Kafka beside bare transactional copy loops, and latency. STREAMBAL_TEST_KAFKA names the brokers."""
 
 import json
+import os
 import sys
 import tempfile
 import threading
 import time
 from contextlib import closing
 
+import confluent_kafka
 import numpy as np
 from kafka import KafkaConsumer, KafkaProducer, OffsetAndMetadata, TopicPartition
 
@@ -15,13 +17,13 @@ from tests.broker import Topics, any_broker
 from tests.running import COMMAND, background, wait_until
 from tests.streams import unit_vectors
 
-MESSAGES, ROUNDS = 120_000, 5
+MESSAGES, ROUNDS, LONGEST = 2_000_000, 3, 8
 FLAGS = "--columns", "x0..15", "--quiet"
 
 
 def bare_copy(address, source, target, group):
     """No decoding and no state, with the client settings and the commit interval that streambal uses."""
-    common = {"bootstrap_servers": address, "metrics_enabled": False}
+    common = {"bootstrap_servers": address.split(","), "metrics_enabled": False}
     reading = {"isolation_level": "read_committed", "auto_offset_reset": "earliest", "enable_auto_commit": False}
     consumer = KafkaConsumer(source, group_id=group, max_poll_records=5000, **reading, **common)
     producer = KafkaProducer(transactional_id=group, linger_ms=10, batch_size=1 << 18, **common)
@@ -42,15 +44,39 @@ def bare_copy(address, source, target, group):
             offsets = {}
 
 
-def rate(values, command):
-    """From the first commit to the last, which leaves out start-up."""
-    with tempfile.TemporaryDirectory() as folder, any_broker(folder) as address:
-        topics = Topics(address)
-        topics.send(values)
-        with background(*command(topics)):
-            first, started = wait_until(topics.consumed), time.perf_counter()
-            wait_until(lambda: topics.consumed() == len(values), 300)
-            return (len(values) - first) / (time.perf_counter() - started)
+def bare_confluent_copy(address, source, target, group):
+    common = {"bootstrap.servers": address}
+    reading = {
+        "group.id": group,
+        "auto.offset.reset": "earliest",
+        "enable.auto.commit": False,
+        "fetch.queue.backoff.ms": 10,
+    }
+    writing = {"transactional.id": group, "linger.ms": 10, "batch.size": 1 << 18, "delivery.report.only.error": True}
+    consumer, producer = confluent_kafka.Consumer(common | reading), confluent_kafka.Producer(common | writing)
+    consumer.subscribe([source])
+    producer.init_transactions()
+    while True:
+        producer.begin_transaction()
+        started, last = time.monotonic(), None
+        while last is None or time.monotonic() - started < 0.1:
+            for last in consumer.consume(10_000, 0.01):
+                producer.produce(target, last.value(), last.key(), last.partition())
+        reached = confluent_kafka.TopicPartition(source, last.partition(), last.offset() + 1)
+        producer.send_offsets_to_transaction([reached], consumer.consumer_group_metadata())
+        producer.commit_transaction()
+
+
+def rate(filled, command):
+    """From the first commit, which leaves out start-up, to the last or for LONGEST seconds."""
+    topics = Topics(filled.address)
+    topics.input = filled.input
+    with background(*command(topics)):
+        first, started = wait_until(topics.consumed), time.perf_counter()
+        wait_until(lambda: topics.consumed() == MESSAGES or time.perf_counter() > started + LONGEST, pause=0.1)
+        found = (topics.consumed() - first) / (time.perf_counter() - started)
+    topics.delete(topics.output)
+    return found
 
 
 def latencies(values, per_second, *flags):
@@ -58,11 +84,15 @@ def latencies(values, per_second, *flags):
     with tempfile.TemporaryDirectory() as folder, any_broker(folder) as address:
         topics, sent, received = Topics(address), [], []
         topics.send(values[:1])
-        options = {"bootstrap_servers": address, "isolation_level": "read_committed", "enable_auto_commit": False}
+        options = {
+            "bootstrap_servers": address.split(","),
+            "isolation_level": "read_committed",
+            "enable_auto_commit": False,
+        }
         with (
             background(*COMMAND, *topics.arguments(*FLAGS, *flags)),
             closing(KafkaConsumer(**options)) as consumer,
-            closing(KafkaProducer(bootstrap_servers=address)) as producer,
+            closing(KafkaProducer(bootstrap_servers=address.split(","))) as producer,
         ):
             wait_until(topics.consumed)
             consumer.assign([TopicPartition(topics.output, 0)])
@@ -84,28 +114,34 @@ def latencies(values, per_second, *flags):
 
 if __name__ == "__main__":
     if sys.argv[1:]:
-        bare_copy(*sys.argv[1:])
+        globals()[sys.argv[1]](*sys.argv[2:])
     values = [
         json.dumps({f"x{j}": x for j, x in enumerate(row)}).encode()
-        for row in unit_vectors(MESSAGES, 16).round(4).tolist()
+        for row in unit_vectors(100_000, 16).round(4).tolist()
     ]
-    commands = (
-        lambda topics: [
-            sys.executable,
-            "-m",
-            "benchmarks.kafka_loop",
-            topics.address,
-            topics.input,
-            topics.output,
-            topics.group,
-        ],
-        lambda topics: [*COMMAND, *topics.arguments(*FLAGS)],
+
+    def bare(loop):
+        return lambda t: [sys.executable, "-m", "benchmarks.kafka_loop", loop, t.address, t.input, t.output, t.group]
+
+    def ours(*flags):
+        return lambda topics: [*COMMAND, *topics.arguments(*FLAGS, *flags)]
+
+    commands = {
+        "kafka-python's bare loop": bare("bare_copy"),
+        "streambal, kafka-python": ours(),
+        "confluent's bare loop": bare("bare_confluent_copy"),
+        "streambal, confluent": ours("--kafka-client", "confluent"),
+        "the same, with --id": ours("--kafka-client", "confluent", "--id", "id"),
+    }
+    filled = Topics(os.environ["STREAMBAL_TEST_KAFKA"])
+    filled.send_many(
+        b'{"id": "%016x", ' % (k * 0x9E3779B97F4A7C15 % 2**64) + values[k % len(values)][1:] for k in range(MESSAGES)
     )
-    bare, ours = np.max([[rate(values, command) for command in commands] for _ in range(ROUNDS)], axis=0)
+    rates = np.max([[rate(filled, command) for command in commands.values()] for _ in range(ROUNDS)], axis=0).tolist()
+    filled.delete(filled.input)
+    rows = [[name, each, each / rates[0], each / rates[2]] for name, each in zip(commands, rates, strict=True)]
     table(
-        "Messages a second, 16 JSON fields",
-        ["bare copy loop", "streambal", "ratio"],
-        [[bare, ours, f"{ours / bare:.0%}"]],
+        "Messages a second, 16 JSON fields and an id", ["loop", "rate", "over kafka-python's", "over confluent's"], rows
     )
     results = [[seconds, *latencies(values[:500], 50, "--checkpoint-seconds", seconds)] for seconds in ("0.1", "0")]
     table("Latency at 50 messages a second, ms", ["--checkpoint-seconds", "p50", "p99"], results)

@@ -9,6 +9,7 @@ import uuid
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+import confluent_kafka
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 
 from tests.running import free_port, is_listening, wait_until
@@ -70,6 +71,10 @@ class Topics:
         with closing(KafkaAdminClient(bootstrap_servers=self.address.split(","))) as admin:
             admin.create_topics({topic: {"num_partitions": partitions, "configs": configs}}, wait_for_metadata=True)
 
+    def delete(self, topic):
+        with closing(KafkaAdminClient(bootstrap_servers=self.address.split(","))) as admin:
+            admin.delete_topics([topic])
+
     def add_partition(self):
         self.partitions += 1
         with closing(KafkaAdminClient(bootstrap_servers=self.address.split(","))) as admin:
@@ -83,6 +88,17 @@ class Topics:
 
     def arguments(self, *more):
         return ["run", self.url(self.input), "-o", self.url(self.output), "--group", self.group, "--seed", 1, *more]
+
+    def send_many(self, values):
+        """For millions."""
+        producer = confluent_kafka.Producer(
+            {"bootstrap.servers": self.address, "linger.ms": 50, "enable.idempotence": True}
+        )
+        for index, value in enumerate(values):
+            producer.produce(self.input, value, None, index % self.partitions)
+            if index % 50_000 == 0:
+                producer.flush()
+        producer.flush()
 
     def send(self, values, **options):
         with closing(

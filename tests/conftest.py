@@ -47,4 +47,7 @@ def program():
 def client(request, monkeypatch):
     """Runs a test with each Kafka client."""
     monkeypatch.setenv("STREAMBAL_KAFKA_CLIENT", request.param)
+    if request.param == "confluent" and not os.environ.get("STREAMBAL_TEST_KAFKA"):
+        # noida-db never finishes the second round of a cooperative rebalance.
+        monkeypatch.setenv("STREAMBAL_KAFKA_OPTIONS", "partition.assignment.strategy=range")
     return request.param

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from typing import TypeVar
 
 from streambal.config import KafkaSettings
 from streambal.errors import ConfigError, shown, suggestion
@@ -16,6 +17,7 @@ from .clients.protocol import BrokerError, Messages, TryAgain
 # A broker's defaults, for when it will not say.
 _USUAL_BYTES, _USUAL_RETENTION_MS = 1_000_000, 7 * 86_400_000
 _LEAST_BYTES = 1024
+Result = TypeVar("Result")
 
 
 @dataclass
@@ -39,13 +41,24 @@ class Cluster:
         self._topics: dict[str, Topic] = {}
         self._lock = threading.Lock()
         try:
-            self.client = clients.connect(servers, settings)
-            self.client.topics()
+            self.client = self.patiently(lambda: clients.connect(servers, settings))
+            self.patiently(self.client.topics)
         except BrokerError as error:
             raise BrokerError(
                 f"cannot connect to Kafka at {self.name} within {self.timeout:g} s ({error}); "
                 "check the address, --kafka-security and the credentials"
             ) from None
+
+    def patiently(self, call: Callable[[], Result]) -> Result:
+        """For the start of a run: a client may pick the one broker that is down, and give up at once."""
+        deadline = time.monotonic() + self.timeout
+        while True:
+            try:
+                return call()
+            except TryAgain:
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.2)
 
     def topic(self, name: str, create: int | None = None, configs: dict[str, str] | None = None) -> Topic:
         """A missing one is made with `create` partitions."""

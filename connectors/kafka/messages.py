@@ -6,7 +6,6 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
-import orjson
 
 from streambal import limits
 from streambal.config import KafkaSettings
@@ -18,6 +17,7 @@ from streambal.features.cells import Column, Problem
 from streambal.features.names import fields_of
 
 from .. import jsontext
+from ..jsoncolumns import WORTH_ARROW, float_columns, regular_columns
 from .clients.protocol import Headers, Messages
 from .schemas.registry import FRAME, Registry
 
@@ -41,6 +41,8 @@ class Payloads:
 
     def __init__(self, settings: KafkaSettings, fields: AddedFields) -> None:
         self.fields, self._columns, self.has_binary_ids = fields, settings.columns, settings.id == KEY_AS_ID
+        self.wanted = [name for name in settings.read_columns if name != KEY_AS_ID]
+        self.floats = float_columns(settings)
         self._registry = Registry(settings, fields) if settings.schema_registry else None
 
     def decode(self, value: bytes | None, *, exact: bool = False) -> dict[str, Any]:
@@ -79,11 +81,13 @@ class Payloads:
         return jsontext.with_members(value, members), []
 
 
-def _may_be_too_deep(values: Sequence[bytes]) -> bool:
-    def brackets(text: bytes) -> int:
-        return text.count(b"{") + text.count(b"[")
-
-    return brackets(b"".join(values)) >= len(values) + limits.NESTING and max(map(brackets, values)) > limits.NESTING
+def _are_flat_objects(values: Sequence[bytes], lines: bytes) -> bool:
+    """Whether each value is one pair of braces with something between them and no nesting, in ASCII."""
+    text, ends = np.frombuffer(lines, np.uint8), np.cumsum(np.fromiter(map(len, values), np.int64, len(values)) + 1) - 1
+    starts = np.concatenate([[0], ends[:-1] + 1])
+    is_whole = (ends - starts > 6).all() and (text[starts] == ord("{")).all() and (text[ends - 1] == ord("}")).all()
+    is_whole = is_whole and ((text[starts + 1] == ord('"')) | (text[starts + 2] == ord('"'))).all()
+    return bool(is_whole and text.max() < 128 and np.count_nonzero(text | 0x20 == ord("{")) == len(values))
 
 
 def _is_framed(value: bytes) -> bool:
@@ -101,8 +105,10 @@ class MessageBatch(Batch):
         refused: Mapping[int, str] = {},
     ) -> None:
         self.messages, self.payloads, self.has_binary_ids = messages, payloads, payloads.has_binary_ids
-        self._records = [] if refused else self._plain_objects(most_bytes)
-        self.is_plain = bool(self._records)  # every value is a JSON object that has a field and ends with its brace
+        self._records: list[dict[str, Any]] = []
+        self._columns: dict[str, Any] = {}
+        # Plain values are JSON objects that have a field and end with their brace.
+        self.is_plain = not refused and self._fit_in(most_bytes) and (self._read_columns() or self._read_objects())
         problems = {}
         for row, value in enumerate(() if self.is_plain else messages.values):
             try:
@@ -117,28 +123,42 @@ class MessageBatch(Batch):
             self._records.append(record)
         self.problems = problems
 
-    def _plain_objects(self, most_bytes: int) -> list[dict[str, Any]]:
-        """The usual batch, with no step in Python for each message. Empty if any message needs a closer look."""
-        values: Sequence[Any] = self.messages.values
-        with suppress(orjson.JSONDecodeError, TypeError):
-            longest, headers = max(map(len, values)), self.messages.headers
-            others = max(map(len, filter(None, self.messages.keys)), default=0)
-            others += max((size_of(None, None, some) for some in filter(None, headers)), default=0)
-            if longest + others > most_bytes:
-                return []
-            records = list(map(orjson.loads, values))
-            if bytes(map(itemgetter(-1), values)).count(b"}") < len(values) or not all(records):
-                return []
-            if longest > 2 * limits.NESTING and _may_be_too_deep(values):
-                return []
-            if not any(name in record for name in self.payloads.fields.names for record in records):
-                return records
-        return []
+    def _fit_in(self, most_bytes: int) -> bool:
+        """Whether there are no tombstones, and even the largest value, key and headers together would fit."""
+        messages: Any = self.messages
+        if None in messages.values:
+            return False
+        headers = max((size_of(None, None, some) for some in filter(None, messages.headers)), default=0)
+        return (
+            max(map(len, messages.values)) + max(map(len, filter(None, messages.keys)), default=0) + headers
+            <= most_bytes
+        )
+
+    def _read_columns(self) -> bool:
+        """The quickest way, which makes no object for any field."""
+        values: Any = self.messages.values
+        if len(values) >= WORTH_ARROW and _are_flat_objects(values, lines := b"\n".join(values)):
+            payloads = self.payloads
+            self._columns = regular_columns(
+                lines, len(values), values[0], payloads.wanted, payloads.floats, payloads.fields.names
+            )
+        return bool(self._columns)
+
+    def _read_objects(self) -> bool:
+        values: Any = self.messages.values
+        with suppress(InputError):
+            records = list(map(jsontext.parse_object, values))
+            is_clash = any(name in record for name in self.payloads.fields.names for record in records)
+            if all(records) and not is_clash and bytes(map(itemgetter(-1), values)).count(b"}") == len(values):
+                self._records = records
+        return bool(self._records)
 
     def __len__(self) -> int:
         return len(self.messages.values)
 
     def column(self, name: str) -> Column:
+        if self._columns:
+            return self._columns[name]
         try:
             return list(map(itemgetter(name), self._records))
         except KeyError:  # missing somewhere, nested, or spelt another way
@@ -154,7 +174,7 @@ class MessageBatch(Batch):
         if role == "id" and name == KEY_AS_ID:
             return [key and key.decode("latin-1") for key in messages.keys]  # Latin-1 keeps any two keys distinct
         found = super().control(role, name)
-        if role == "id" and name and found and float in set(map(type, found)):
+        if role == "id" and name and found is not None and not self._columns and float in set(map(type, found)):
             # orjson reads an integer past 64 bits as a float, which would merge distinct ids.
             return fields_of(
                 [self.record(row) if type(one) is float else self._records[row] for row, one in enumerate(found)], name

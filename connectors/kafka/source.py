@@ -50,12 +50,13 @@ class KafkaSource(Source):
         _refuse_conflicts(settings, address, output, [self.topic, state_name, self.rejects_topic])
         self.payloads = Payloads(settings, AddedFields.avoiding(settings.columns, settings))
         self.cluster = Cluster(address.servers, settings)
-        self.inputs = self.cluster.topic(self.topic).partitions
-        self.state_topic = _checked(self.cluster.topic(state_name, self.inputs, _STATE_CONFIGS))
-        self.routes = output and Routes(self.cluster, output.topic, self.inputs, list(settings.arms))
+        patiently = self.cluster.patiently
+        self.inputs = patiently(lambda: self.cluster.topic(self.topic)).partitions
+        self.state_topic = _checked(patiently(lambda: self.cluster.topic(state_name, self.inputs, _STATE_CONFIGS)))
+        self.routes = patiently(lambda: output and Routes(self.cluster, output.topic, self.inputs, list(settings.arms)))
         self.restoring = threading.Semaphore(_RESTORES_AT_ONCE)
-        self._reader = self.cluster.client.reader(self.cluster.timeout)
-        self._membership = Membership(self.cluster, self.topic)
+        self._reader = patiently(lambda: self.cluster.client.reader(self.cluster.timeout))
+        self._membership = patiently(lambda: Membership(self.cluster, self.topic))
         self._partitions: dict[int, KafkaPartition] = {}
         self._assigned: set[int] | None = set()  # to the reader; None once it has to seek again
         self._paused_until: dict[int, float] = {}

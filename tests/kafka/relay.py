@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 
 from tests.running import free_port
 
-FETCH = 1
+FETCH, JOIN_GROUP = 1, 11
 
 
 async def receive(reader):
@@ -23,7 +23,7 @@ class Relay:
 
     def __init__(self, broker_port, rewrite=lambda reply: reply):
         self._broker_port, self._rewrite, self._era, port = broker_port, rewrite, 0, free_port()
-        self.address = f"127.0.0.1:{port}"
+        self.address, self.requests = f"127.0.0.1:{port}", []
         self._names = [b"127.0.0.1" + struct.pack(">i", number) for number in (broker_port, port)]
         self._loop = asyncio.new_event_loop()
         self._server = self._loop.run_until_complete(asyncio.start_server(self._serve, "127.0.0.1", port))
@@ -37,7 +37,7 @@ class Relay:
         era, (upstream_reader, upstream) = self._era, await asyncio.open_connection("127.0.0.1", self._broker_port)
         with closing(writer), closing(upstream), suppress(asyncio.IncompleteReadError, OSError):
             while True:
-                request = await receive(reader)
+                self.requests.append(request := await receive(reader))
                 if era == self._era:
                     upstream.write(framed(request))
                     reply = (await receive(upstream_reader)).replace(*self._names)

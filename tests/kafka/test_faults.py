@@ -3,8 +3,8 @@ import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from urllib.request import urlopen
 
-import httpx
 import numpy as np
 import pytest
 from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
@@ -27,7 +27,7 @@ def answers(messages, partition=0):
 def partitions_of(port):
     if not is_listening(port):
         return set()
-    lines = httpx.get(f"http://127.0.0.1:{port}/metrics", timeout=30).text.splitlines()
+    lines = urlopen(f"http://127.0.0.1:{port}/metrics", timeout=30).read().decode().splitlines()
     return {line.split('partition="')[1][0] for line in lines if line.startswith("streambal_imbalance{")}
 
 
@@ -38,13 +38,14 @@ def partitions_of(port):
 def test_kills_lose_and_repeat_nothing(broker, client, block):
     topics, random, burst = Topics(broker), np.random.default_rng(1), 3500
     records = people(burst * (KILLS + 1))
-    arguments = topics.arguments(
-        "--columns", COLUMNS, "--id", "id", "--instance-id", "only", "--checkpoint-records", 400, "--quiet", *block
-    )
+    arguments = topics.arguments("--columns", COLUMNS, "--id", "id", "--instance-id", "only", "--quiet", *block)
     for round_number in range(KILLS + 1):
         topics.send(encoded(records[round_number * burst :][:burst]))
         end, consumed = topics.end(), topics.consumed()
-        with background(*COMMAND, *arguments) as process:
+        commits = (
+            ["--checkpoint-records", 400] if round_number % 2 or round_number == KILLS else ["--checkpoint-seconds", 30]
+        )
+        with background(*COMMAND, *arguments, *commits) as process:
             if round_number == KILLS:
                 wait_until(lambda: topics.consumed() >= len(records))
                 process.terminate()

@@ -21,7 +21,7 @@ from streambal.engine.connectors import open_source
 from streambal.engine.loop import Engine
 from streambal_connectors.kafka import state
 from tests.broker import Topics
-from tests.kafka.relay import Relay
+from tests.kafka.relay import JOIN_GROUP, Relay
 from tests.kafka.test_faults import answers, own_broker, partitions_of  # noqa: F401
 from tests.kafka.test_topics import consume, encoded, verified
 from tests.monitor.test_prometheus import scrape
@@ -87,7 +87,10 @@ def test_ids_and_the_ends_of_blocks_survive_a_sweep_in_many_parts(broker, client
 
 def test_a_long_restore_is_not_fenced_and_partitions_that_stay_are_not_restored(broker, client, monkeypatch):
     topics, restored, restore = Topics(broker, 2), [], state.restore
-    slow = threading.Event()
+    slow, options = (
+        threading.Event(),
+        os.environ.get("STREAMBAL_KAFKA_OPTIONS", "linger.ms=10") + ",max.poll.interval.ms=8100",
+    )
 
     def noted(messages, partition, tables):
         restored.append(partition)
@@ -96,10 +99,10 @@ def test_a_long_restore_is_not_fenced_and_partitions_that_stay_are_not_restored(
 
     monkeypatch.setattr(state, "restore", noted)
     topics.send(encoded(people(100)))
-    with running(topics, kafka_options="max.poll.interval.ms=8100") as first:
+    with running(topics, kafka_options=options) as first:
         wait_until(lambda: topics.consumed() == 100)
         slow.set()
-        with running(topics, kafka_options="max.poll.interval.ms=8100") as second:
+        with running(topics, kafka_options=options) as second:
             wait_until(lambda: len(restored) == 3)
             topics.send(encoded(people(100)))
             wait_until(lambda: topics.consumed() == 150, 5)  # the one that stayed goes on meanwhile
@@ -124,6 +127,15 @@ def test_output_resumes_soon_after_a_broker_goes_silent(own_broker, client):  # 
     assert verified(topics) == 200
 
 
+def test_an_instance_asks_the_group_to_miss_it_within_ten_seconds(own_broker, client):  # noqa: F811
+    topics = Topics(own_broker.address)
+    with closing(Relay(own_broker.port)) as relay:
+        consume(topics, 0, **{name: f"kafka://{relay.address}/{getattr(topics, name)}" for name in ("input", "output")})
+    joining = next(request for request in relay.requests if request.startswith(struct.pack(">h", JOIN_GROUP)))
+    assert struct.unpack_from(">i", joining.partition(topics.group.encode())[2])[0] <= 10_000
+
+
+@pytest.mark.skipif(not os.environ.get("STREAMBAL_TEST_KAFKA"), reason="noida-db never times a member out")
 def test_a_killed_instances_partitions_resume_soon(broker, client):
     topics, ports = Topics(broker, 2), [free_port(), free_port()]
     with ExitStack() as stack:

@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.json
 
 from streambal import limits
 from streambal.arrays import Ints
 from streambal.engine.records.batch import Batch, Outcome, Position, Role, Span
 from streambal.errors import InputError
-from streambal.features import arrow
 from streambal.features.cells import Column, Problem
-from streambal.features.names import Header, fields_of, folded, misspelling, paths_in
+from streambal.features.names import Header, fields_of, misspelling, paths_in
 from streambal.features.sampling import Sample
 
 from ... import jsontext
+from ...jsoncolumns import WORTH_ARROW, float_columns, regular_columns
 from .. import dialect, framing
 from ..chunks import peek
 from ..format import Format, Opened, Target
@@ -28,8 +27,6 @@ from ..reader import Reader, TextBatch
 from ..typed import table_of
 
 JSON_START = re.compile(rb"\s*(\{|\[\s*([{\]]|$))")
-_WORTH_ARROW = 64  # records; below this its set-up costs more than it saves
-_ARROW_TYPES = {str: pa.string(), float: pa.float64(), int: pa.float64(), bool: pa.bool_()}
 
 
 class JsonLinesReader(Reader):
@@ -69,12 +66,7 @@ class JsonLinesReader(Reader):
     def batches(self, wanted: Sequence[str], position: Position) -> Iterator[Batch]:
         if position:
             self._framer.skip_to(position["offset"], position["line"], position["crc"])
-        # Only these may be read as floats; a large integer that is an id or a category must stay whole.
-        features = set(self._settings.columns) - {
-            self._settings.id,
-            *self._settings.categorical,
-            *self._settings.strata,
-        }
+        features = float_columns(self._settings)
         return (
             JsonBatch(self._source.name, frames, self._counts, wanted, features, self.reserved)
             for frames in self._framer
@@ -136,33 +128,14 @@ class JsonBatch(TextBatch):
     def _parse_regular(self, wanted: Sequence[str], features: set[str], reserved: Sequence[str]) -> dict[str, Any]:
         frames, table = self.frames, self.frames.table
         if (
-            len(frames) < _WORTH_ARROW
+            len(frames) < WORTH_ARROW
             or self._braces.min() < 0
             or table[MARKS].max() > limits.NESTING
             or frames.undecodable()
         ):
             return {}
-        try:
-            first = jsontext.parse_object(self.raw(0))
-            kinds = {
-                name: pa.int64()
-                if type(first[name]) in (int, float) and name not in features
-                else _ARROW_TYPES[type(first[name])]
-                for name in wanted
-            }
-            data = pa.py_buffer(frames.data)[int(table[START, 0]) : int(table[END, -1])]
-            parsed = pyarrow.json.read_json(
-                pa.BufferReader(data),
-                pyarrow.json.ReadOptions(use_threads=False, block_size=len(data) + 1),
-                pyarrow.json.ParseOptions(explicit_schema=pa.schema(kinds)),
-            )
-        except (InputError, KeyError, pa.ArrowException):
-            return {}
-        spellings = {folded(name) for name in wanted}
-        others = [name for name in parsed.column_names if name not in kinds]
-        if parsed.num_rows != len(frames) or any(name in reserved or folded(name) in spellings for name in others):
-            return {}
-        return {name: arrow.joined(parsed[name].chunks) for name in wanted}
+        data = pa.py_buffer(frames.data)[int(table[START, 0]) : int(table[END, -1])]
+        return regular_columns(data, len(frames), self.raw(0), wanted, features, reserved)
 
 
 class JsonSink(OutputSink):

@@ -109,7 +109,11 @@ class Client:
             return {}
 
     def _consumer(self, own: dict[str, Any]) -> Any:
-        fixed = {"group.id": self._settings.group or "streambal", "enable.auto.commit": False}
+        fixed = {
+            "group.id": self._settings.group or "streambal",
+            "enable.auto.commit": False,
+            "session.timeout.ms": protocol.SESSION_MS,
+        }
         return self._make(Consumer, fixed | {"enable.auto.offset.store": False} | own)
 
     def reader(self, timeout: float, *, committed_only: bool = True) -> "_Reader":
@@ -117,6 +121,7 @@ class Client:
             "isolation.level": "read_committed" if committed_only else "read_uncommitted",
             "auto.offset.reset": "error",
             "enable.partition.eof": True,
+            "socket.timeout.ms": protocol.FETCH_TIMEOUT_MS,
             "fetch.wait.max.ms": 100,
             "fetch.queue.backoff.ms": 10,
             "queued.max.messages.kbytes": 16 << 10,
@@ -125,12 +130,13 @@ class Client:
 
     def member(self, topic: str, on_rebalance: OnRebalance) -> "_Member":
         own = {
-            "session.timeout.ms": protocol.SESSION_MS,
+            "socket.timeout.ms": protocol.FETCH_TIMEOUT_MS,
             "heartbeat.interval.ms": protocol.HEARTBEAT_MS,
             "partition.assignment.strategy": "cooperative-sticky",
         }
         static = {"group.instance.id": self._settings.instance_id} if self._settings.instance_id else {}
-        return _Member(self._consumer(own | static), topic, on_rebalance)
+        is_cooperative = "cooperative" in str((own | self._settings.kafka_options)["partition.assignment.strategy"])
+        return _Member(self._consumer(own | static), topic, on_rebalance, is_cooperative)
 
     def producer(self, transactional_id: str | None, batch_bytes: int, timeout: float) -> "_Producer":
         own: dict[str, Any] = {
@@ -224,20 +230,23 @@ class _Reader:
 
 
 class _Member:
-    def __init__(self, consumer: Any, topic: str, on_rebalance: OnRebalance) -> None:
+    def __init__(self, consumer: Any, topic: str, on_rebalance: OnRebalance, is_cooperative: bool) -> None:
         def numbers(places: list[Any]) -> set[int]:
             return {place.partition for place in places}
 
         def assigned(_: Any, places: list[Any]) -> None:
-            consumer.incremental_assign(places)
+            (consumer.incremental_assign if is_cooperative else consumer.assign)(places)
             consumer.pause(places)
             on_rebalance(set(), numbers(places), True)
 
         def revoked(_: Any, places: list[Any]) -> None:
+            on_rebalance(numbers(places), set(), is_cooperative)
+
+        def lost(_: Any, places: list[Any]) -> None:
             on_rebalance(numbers(places), set(), True)
 
         self._consumer = consumer
-        consumer.subscribe([topic], on_assign=assigned, on_revoke=revoked, on_lost=revoked)
+        consumer.subscribe([topic], on_assign=assigned, on_revoke=revoked, on_lost=lost)
 
     def poll(self, timeout: float) -> None:
         with _translated():

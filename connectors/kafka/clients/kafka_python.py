@@ -116,13 +116,16 @@ class Client:
     def reader(self, timeout: float, *, committed_only: bool = True) -> "_Reader":
         level = "read_committed" if committed_only else "read_uncommitted"
         own = {"auto_offset_reset": "none", "max_poll_records": 5000, "fetch_max_wait_ms": 100}
-        return _Reader(self._consumer(timeout, isolation_level=level, **own))
+        return _Reader(
+            self._consumer(timeout, isolation_level=level, request_timeout_ms=protocol.FETCH_TIMEOUT_MS, **own)
+        )
 
     def member(self, topic: str, on_rebalance: OnRebalance) -> "_Member":
         consumer = self._consumer(
             self._settings.kafka_timeout,
             group_instance_id=self._settings.instance_id,
             session_timeout_ms=protocol.SESSION_MS,
+            request_timeout_ms=protocol.FETCH_TIMEOUT_MS,
             heartbeat_interval_ms=protocol.HEARTBEAT_MS,
             partition_assignment_strategy=(StickyPartitionAssignor, RangePartitionAssignor),
         )

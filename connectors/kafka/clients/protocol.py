@@ -8,6 +8,8 @@ from streambal.errors import StreambalError
 Headers = Sequence[tuple[str, bytes | None]] | None
 # A member that is killed holds its partitions this long.
 SESSION_MS, HEARTBEAT_MS = 8000, 1000
+# A fetch that a dead machine leaves unanswered is given up after this long.
+FETCH_TIMEOUT_MS = 6000
 LARGEST_REQUEST = 32 << 20
 
 
