@@ -1,9 +1,9 @@
 """Kills on a real cluster: how long the output stops, and whether each record comes out once with a file run's arm.
 
-    python -m benchmarks.kafka_faults CLIENT KILLS [PYTHON]
+    python -m benchmarks.kafka_faults CLIENT[,CLIENT] KILLS [PYTHON]
 
 STREAMBAL_TEST_KAFKA names the brokers. STREAMBAL_TEST_KAFKA_CONTROL is a command that takes `kill N` and `start N`,
-for brokers numbered from 1. PYTHON runs another release.
+for brokers numbered from 1. PYTHON runs another release. Each client has its own topics and two instances.
 """
 
 import itertools
@@ -18,6 +18,7 @@ from contextlib import ExitStack
 
 import confluent_kafka
 import numpy as np
+from confluent_kafka.admin import AdminClient
 
 from benchmarks.common import table
 from streambal import Assigner
@@ -25,14 +26,14 @@ from streambal.online.rng import derive
 from tests.broker import Topics
 from tests.running import COLUMNS, background, people, wait_until
 
-PARTITIONS, PER_SECOND, LONGEST_STOP = 4, 400, 200
+PARTITIONS, PER_SECOND, LONGEST_STOP = 4, 200, 200
 
 
 class Traffic:
     """Sends steadily, and notes when each partition's committed output last moved."""
 
     def __init__(self, topics):
-        self.records, self.sent, self.answers = people(PER_SECOND * 3600), 0, [[] for _ in range(PARTITIONS)]
+        self.records, self.sent, self.answers = people(PER_SECOND * 1500), 0, [[] for _ in range(PARTITIONS)]
         self.times, self.sending, self._topics = [[] for _ in range(PARTITIONS)], True, topics
         self._common = {"bootstrap.servers": topics.address, "log_level": 0, "reconnect.backoff.max.ms": 500}
         self._common["topic.metadata.refresh.interval.ms"] = 1000
@@ -68,45 +69,66 @@ class Traffic:
         return max(np.diff([since, *(t for t in times if t > since)]).max() for times in self.times)
 
 
-def main(client, kills, python=None):
-    topics, control = (
-        Topics(os.environ["STREAMBAL_TEST_KAFKA"], PARTITIONS),
-        shlex.split(os.environ["STREAMBAL_TEST_KAFKA_CONTROL"]),
-    )
-    flags = ["--columns", COLUMNS, "--id", "id", "--quiet", *([] if python else ["--kafka-client", client])]
-    stops, brokers = {"broker": [], "instance": []}, itertools.cycle("123")
-    with ExitStack() as stack:
+class Pipeline:
+    """Two instances with one client, and their traffic."""
 
-        def instance():
-            return stack.enter_context(
-                background(python or sys.executable, "-m", "streambal", *topics.arguments(*flags))
-            )
+    def __init__(self, client, python, stack):
+        self.client, self.stops, self._stack = client, {"broker": [], "instance": []}, stack
+        self.topics = Topics(os.environ["STREAMBAL_TEST_KAFKA"], PARTITIONS)
+        flags = ["--columns", COLUMNS, "--id", "id", "--quiet", *([] if python else ["--kafka-client", client])]
+        self._command = [python or sys.executable, "-m", "streambal", *self.topics.arguments(*flags)]
+        self.instances, self.traffic = [], Traffic(self.topics)
 
-        instances, traffic = [instance(), instance()], Traffic(topics)
-        time.sleep(5)
-        for kill in range(int(kills)):
-            traffic.longest_stop(time.monotonic())
-            what, started = "instance" if kill % 3 else "broker", time.monotonic()
-            if what == "broker":
-                subprocess.run([*control, "kill", broker := next(brokers)], check=True)
-            else:
-                instances.pop(0).kill()
-            stops[what].append(traffic.longest_stop(started))
-            print(f"{what}: {stops[what][-1]:.1f} s", flush=True)
-            if what == "broker":
-                subprocess.run([*control, "start", broker], check=True)
-            else:
-                instances.append(instance())
-                time.sleep(4)  # for it to take its partitions
+    def fill(self):
+        while len(self.instances) < 2:
+            self.instances.append(self._stack.enter_context(background(*self._command)))
+
+    def check(self):
+        traffic = self.traffic
         traffic.sending = False
         time.sleep(1)
         wait_until(lambda: sum(map(len, traffic.answers)) >= traffic.sent)
-    for partition, answers in enumerate(traffic.answers):
-        records = traffic.records[partition : traffic.sent : PARTITIONS]
-        expected = Assigner(COLUMNS, seed=derive(1, "partition", partition) if partition else 1).assign_many(records)
-        assert answers == [(record["id"], answer.arm) for record, answer in zip(records, expected, strict=True)]
-    rows = [[what, len(seconds), float(np.median(seconds)), max(seconds)] for what, seconds in stops.items()]
-    table(f"{client}: {traffic.sent:,} records, each once", ["killed", "times", "median stop, s", "longest, s"], rows)
+        for partition, answers in enumerate(traffic.answers):
+            records = traffic.records[partition : traffic.sent : PARTITIONS]
+            seed = derive(1, "partition", partition) if partition else 1
+            expected = Assigner(COLUMNS, seed=seed).assign_many(records)
+            assert answers == [(record["id"], answer.arm) for record, answer in zip(records, expected, strict=True)]
+        rows = [[what, len(seconds), float(np.median(seconds)), max(seconds)] for what, seconds in self.stops.items()]
+        header = ["killed", "times", "median stop, s", "longest, s"]
+        table(f"{self.client}: {traffic.sent:,} records, each once", header, rows)
+
+
+def is_whole(admin):
+    """Whether the last broker to be killed has caught up, so that the next kill is of one broker and not of two."""
+    topics = admin.list_topics(timeout=30).topics.values()
+    return all(len(part.isrs) == len(part.replicas) for topic in topics for part in topic.partitions.values())
+
+
+def main(clients, kills, python=None):
+    control, brokers = shlex.split(os.environ["STREAMBAL_TEST_KAFKA_CONTROL"]), itertools.cycle("123")
+    admin = AdminClient({"bootstrap.servers": os.environ["STREAMBAL_TEST_KAFKA"], "log_level": 0})
+    with ExitStack() as stack:
+        pipelines = [Pipeline(client, python, stack) for client in clients.split(",")]
+        for kill in range(int(kills)):
+            for pipeline in pipelines:
+                pipeline.fill()
+            time.sleep(5)  # for a new instance to take its partitions
+            what = "instance" if kill % 3 < 2 else "broker"
+            wait_until(lambda: what == "instance" or is_whole(admin), pause=0.5)  # noqa: B023
+            for pipeline in pipelines:
+                pipeline.traffic.longest_stop(time.monotonic())
+            started = time.monotonic()
+            if what == "broker":
+                subprocess.run([*control, "kill", broker := next(brokers)], check=True)
+            for pipeline in pipelines if what == "instance" else ():
+                pipeline.instances.pop(0).kill()
+            for pipeline in pipelines:
+                pipeline.stops[what].append(pipeline.traffic.longest_stop(started))
+            print(what, *(f"{pipeline.stops[what][-1]:.1f} s" for pipeline in pipelines), flush=True)
+            if what == "broker":
+                subprocess.run([*control, "start", broker], check=True)
+        for pipeline in pipelines:
+            pipeline.check()
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ def serve_with_empty_route():
     from fastapi import FastAPI, Response
 
     from streambal.config import load_settings
-    from streambal.engine.connectors import connect, sink_opener
+    from streambal.engine.connectors import connect
 
     app = FastAPI()
 
@@ -42,10 +42,12 @@ def serve_with_empty_route():
     async def empty():
         return Response(b"{}", media_type="application/json")
 
-    app.state.direct = {"/direct": lambda request: empty()}  # the same, on the short way that /v1/assign takes
+    app.state.direct = {
+        "direct": lambda experiment, request: empty()
+    }  # the same, on the short way that /v1/assign takes
     flags = dict(zip((flag.lstrip("-") for flag in sys.argv[2::2]), sys.argv[3::2], strict=True))
     settings = load_settings(flags)
-    connect("http", "serve", settings, sink_opener(settings), lambda: settings, app)
+    connect("http", "serve", settings, lambda: settings, app)
 
 
 def assign_five_million(state):
@@ -77,7 +79,7 @@ def request_rates(folder):
     for flags in ([], ["--state", folder / "state"]):
         with service("--columns", COLUMNS, *flags, command=[sys.executable, "-m", "benchmarks.service"]) as client:
             for connections in (64, 1):
-                paths = "/empty", "/direct", "/v1/assign"
+                paths = "/empty", "/v1/direct", "/v1/assign"
                 rounds = [
                     [wrk(script, f"{client.base_url}{path}", connections) for path in paths] for _ in range(ROUNDS)
                 ]

@@ -20,6 +20,10 @@ class StateError(StreambalError, ValueError):
     """Stored state is damaged, in use, or belongs to another run."""
 
 
+class StoreAway(StateError):
+    """The store cannot be reached just now."""
+
+
 class OutlierWarning(UserWarning):
     """One item is so much larger than the others that it dominates the discrepancy."""
 

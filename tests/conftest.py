@@ -34,13 +34,21 @@ def broker(tmp_path_factory):
 def program():
     """Finds a system program. Without it a test is skipped, except in CI."""
 
-    def find(name):
-        path = shutil.which(name)
+    def find(name, folders=None):
+        path = shutil.which(name, path=folders)
         if not path:
             (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
         return path
 
     return find
+
+
+@pytest.fixture(scope="session")
+def postgres(program):
+    from tests.postgres import PATH, server
+
+    with server(Path(program("initdb", PATH)).resolve().parent) as running:
+        yield running
 
 
 @pytest.fixture(params=["kafka-python", "confluent"])

@@ -4,7 +4,7 @@ from contextlib import contextmanager
 
 import httpx
 
-from tests.running import COMMAND, background, free_port, is_listening, wait_until
+from tests.running import COLUMNS, COMMAND, background, free_port, is_listening, wait_until
 
 
 @contextmanager
@@ -16,6 +16,20 @@ def service(*flags, port=None, command=COMMAND, **options):
         httpx.Client(base_url=f"http://127.0.0.1:{port}", timeout=120) as client,
     ):
         wait_until(lambda: is_listening(port) or process.poll() is not None)
-        client.get("/health").raise_for_status()
+        client.get("/health")
         client.process = process
         yield client
+
+
+def unit(record):
+    return {"id": record["id"], "features": {name: record[name] for name in COLUMNS.split(",")}}
+
+
+def arms_for(client, records, prefix="/v1"):
+    reply = client.post(f"{prefix}/assign/batch", json={"items": [unit(record) for record in records]})
+    return [answer["arm"] for answer in reply.raise_for_status().json()["assignments"]]
+
+
+def stop(client):
+    client.process.terminate()
+    assert client.process.wait(30) == 0

@@ -12,7 +12,7 @@ from streambal.engine.records.batch import Position
 from streambal.engine.state.store import sync_folder
 from streambal.errors import StateError
 
-_CHECKED_TAIL = 1 << 16
+CHECKED_TAIL = 1 << 16
 _WRITEBACK_BYTES = 1 << 20
 
 
@@ -82,7 +82,7 @@ class Output:
         return {"size": self.size, "crc": self._tail_checksum()} if self._seekable else {"size": None}
 
     def _tail_checksum(self) -> int:
-        start = self._file.seek(max(min(self.size, self._header_size), self.size - _CHECKED_TAIL))
+        start = self._file.seek(max(min(self.size, self._header_size), self.size - CHECKED_TAIL))
         return zlib.crc32(self._file.read(self.size - start))
 
     def close(self) -> None:

@@ -7,6 +7,7 @@ from contextlib import closing
 from pathlib import Path
 
 from streambal.config import FileSettings, validated
+from streambal.config.experiments import is_database
 from streambal.engine.connectors import scheme_of
 from streambal.engine.records.batch import Batch, Position
 from streambal.engine.records.fields import AddedFields
@@ -27,6 +28,8 @@ _log = logging.getLogger("streambal")
 
 def open_replay(given: FileSettings) -> Iterator[Recording]:
     """The input and output are where the state says, unless they are given."""
+    if is_database(given.state):
+        raise ConfigError("state: a service keeps no input, so it cannot be verified")
     if not given.state or not FolderStore.exists(Path(given.state)):
         raise ConfigError(
             f"state: {given.state} holds no state" if given.state else "state: name the run's --state folder"

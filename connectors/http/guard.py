@@ -10,7 +10,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from .replies import Refusal
 
 # These show no data.
-_OPEN_PATHS = ("/", "/health", "/docs", "/openapi.json")
+_OPEN_PATHS = ("/", "/health", "/ready", "/docs", "/openapi.json")
 
 
 def is_loopback(host: str) -> bool:

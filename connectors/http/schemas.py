@@ -50,3 +50,11 @@ class BatchReply(BaseModel):
 class CompleteReply(BaseModel):
     released: bool = Field(description="False if the job was unknown, finished or expired, or its worker has left.")
     arm: str | None
+
+
+class ForgetReply(BaseModel):
+    forgotten: bool = Field(description="False if the id was not known.")
+
+
+class EvaluationRequest(BaseModel):
+    context: dict[str, Any] | None = Field(default=None, description="targetingKey is the id; the rest are features.")

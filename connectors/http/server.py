@@ -5,50 +5,47 @@ import gc
 import logging
 import signal
 import socket
-import sqlite3
 from collections.abc import Callable
 from contextlib import closing
 
 import uvicorn
 from fastapi import FastAPI
 
-from streambal.config import ServiceSettings
-from streambal.engine.connectors import OpenSink, scheme_of
-from streambal.engine.records.batch import Position
-from streambal.engine.records.fields import AddedFields
-from streambal.engine.responder import Responder, warm_up
-from streambal.engine.running.protocols import Sink
-from streambal.errors import ConfigError, StreambalError
+from streambal.config import ExperimentSettings, ServiceSettings
+from streambal.config.experiments import experiments_of
+from streambal.engine.responder import warm_up
+from streambal.errors import ConfigError
 from streambal.monitor.live import Watcher
 
 from .app import create_app
-from .batcher import EVENT_FIELD, ID_FIELD
+from .experiment import EXPECTED
 from .guard import is_loopback
+from .registry import Registry
+from .upgrade import DecliningUpgrades
 
 _TICK_SECONDS = 0.25
 _log = logging.getLogger("streambal")
 
 
-def serve(
-    settings: ServiceSettings, open_sink: OpenSink, reload: Callable[[], ServiceSettings], app: FastAPI | None = None
-) -> None:
+def serve(settings: ServiceSettings, reload: Callable[[], ServiceSettings], app: FastAPI | None = None) -> None:
     """Until SIGTERM or Ctrl-C. `app` may bring routes of its own."""
     if not is_loopback(settings.host) and not (settings.token and settings.token.get_secret_value()):
         raise ConfigError(f"host: {settings.host} is not loopback, so requests need a token; set STREAMBAL_TOKEN")
-    if settings.output and (scheme_of(settings.output) != "file" or {ID_FIELD, EVENT_FIELD} & set(settings.columns)):
-        raise ConfigError(
-            f"output: it must be a JSON Lines file, and no column may be named {ID_FIELD} or {EVENT_FIELD}"
-        )
+    experiments = experiments_of(settings)
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     with socket.create_server((settings.host, settings.port), family=family, backlog=2048) as listener:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         with (
-            closing(_open_responder(settings, open_sink)) as responder,
-            closing(Watcher(responder.statuses)) as watcher,
+            closing(Registry(experiments)) as registry,
+            closing(Watcher(registry.statuses, registry.health, registry.statuses_of, registry.listing)) as watcher,
         ):
-            warm_up(settings)
+            _warmed(experiments)
             config = uvicorn.Config(
-                create_app(responder, watcher, settings.token.get_secret_value() if settings.token else None, app),
+                create_app(registry, watcher, settings.token.get_secret_value() if settings.token else None, app),
+                http=DecliningUpgrades,
+                ws="none",
                 log_level="warning",
                 access_log=False,
                 proxy_headers=False,
@@ -64,36 +61,36 @@ def serve(
             host = f"[{settings.host}]" if family == socket.AF_INET6 else settings.host
             _log.info("Serving on http://%s:%d", host, listener.getsockname()[1])
             with asyncio.Runner(loop_factory=config.get_loop_factory()) as runner:
-                runner.run(_run(server, listener, responder, reload))
+                runner.run(_run(server, listener, registry, reload))
 
 
-def _open_responder(settings: ServiceSettings, open_sink: OpenSink) -> Responder:
-    def open_log(position: Position) -> Sink:
-        described = settings.changed(id=ID_FIELD, event=EVENT_FIELD)
-        fields = AddedFields.avoiding(settings.columns, described)
-        return open_sink(described, fields, position, append=not settings.state)
-
-    return Responder(settings, open_log) if settings.output else Responder(settings)
+def _warmed(experiments: dict[str, ExperimentSettings]) -> dict[str, ExperimentSettings]:
+    kinds = {(one.preset, one.policy_name, bool(one.strata), len(one.arms) > 2): one for one in experiments.values()}
+    for settings in kinds.values():
+        warm_up(settings)
+    return experiments
 
 
 async def _run(
-    server: uvicorn.Server, listener: socket.socket, responder: Responder, reload: Callable[[], ServiceSettings]
+    server: uvicorn.Server, listener: socket.socket, registry: Registry, reload: Callable[[], ServiceSettings]
 ) -> None:
-    loop = asyncio.get_running_loop()
+    loop, is_asked = asyncio.get_running_loop(), asyncio.Event()
 
-    def attempt(what: str, action: Callable[[], None]) -> None:
-        try:
-            action()
-        except (StreambalError, OSError, sqlite3.Error) as error:
-            _log.warning("%s failed, and nothing changed: %s", what, error)
+    async def reloading() -> None:
+        while await is_asked.wait():
+            is_asked.clear()
+            try:  # a new policy may take seconds to compile
+                registry.reload(await asyncio.to_thread(lambda: _warmed(experiments_of(reload()))))
+            except EXPECTED as error:
+                _log.warning("reloading the settings failed, and nothing changed: %s", error)
 
     def tick() -> None:
-        attempt("upkeep", responder.tick)
         loop.call_later(_TICK_SECONDS, tick)
+        registry.tick()
 
     if hasattr(signal, "SIGHUP"):
-        loop.add_signal_handler(
-            signal.SIGHUP, attempt, "reloading the settings", lambda: responder.reconfigure(reload())
-        )
+        loop.add_signal_handler(signal.SIGHUP, is_asked.set)
     tick()
+    reloader = loop.create_task(reloading())
     await server.serve([listener])
+    reloader.cancel()

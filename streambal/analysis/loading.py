@@ -13,7 +13,7 @@ from streambal.analysis.sources import Table
 from streambal.arrays import Floats, Ints
 from streambal.config import Design, Settings
 from streambal.engine.records.batch import Batch, Span
-from streambal.engine.records.reading import encoder_for, read_spans, strata_for
+from streambal.engine.records.reading import FORGET, encoder_for, read_spans, strata_for
 from streambal.errors import ConfigError, InputError
 from streambal.features import arrow
 from streambal.features.values import text_of
@@ -96,6 +96,7 @@ class _Loader:
         self._phases: list[Ints] = []
         self._unit_strata: list[Ints] = [NO_STRATA]
         self._starts: list[int] = []
+        self._erased: set[str | None] = set()
         self.count = self._in_two_arms = 0
 
     def start_stream(self) -> None:
@@ -105,7 +106,7 @@ class _Loader:
     def add(self, batch: Batch, roles: Design, arm: str | None, chance: str | None, phase: str | None) -> None:
         encoder, labels = self._encoder, self._labels
         given = _by_row(batch, arm, lambda label: labels.setdefault(label, len(labels))) if arm else None
-        batch.needs_ids = False
+        batch.needs_ids, batch.may_forget = False, True
         if given is not None:  # a record that got no arm is no unit
             batch.passed_over = {*batch.passed_over, *np.flatnonzero(given == 0).tolist()} - batch.problems.keys()
         reading = read_spans([Span(batch, 0, len(batch))], roles, encoder.reader, self._strata)
@@ -117,7 +118,7 @@ class _Loader:
             *reading.unpicked,
             *(row for row, event in enumerate(reading.events or ()) if event),
         ]
-        rows = np.delete(np.arange(len(batch)), others)
+        rows = np.delete(np.arange(len(batch)), others + self._returns(batch, roles, reading.ids))
         units, firsts = self._ids.number(keys_of(reading.ids or [None] * len(batch))[rows], self.count)
         new = rows[firsts]
         for chunk in encoder.expand(reading.cells, new):
@@ -140,6 +141,18 @@ class _Loader:
         self.count += len(new)
         for collector in self._collectors:
             collector.add(batch, rows, units)
+
+    def _returns(self, batch: Batch, roles: Design, ids: list[str | None] | None) -> list[int]:
+        """Rows of people who came back after they were erased. They count once, in their first arm."""
+        if not (roles.event and ids):
+            return []
+        rows = []
+        for row, event in enumerate(arrow.as_list(batch.column(roles.event))):
+            if ids[row] in self._erased:
+                rows.append(row)
+            elif event == FORGET and ids[row] is not None:
+                self._erased.add(ids[row])
+        return rows
 
     def finish(self) -> Run:
         settings, scaler, phases = self._settings, self._encoder.scaler, self._phases

@@ -9,7 +9,7 @@ from typing import Any
 from streambal.config import Settings
 from streambal.engine.connectors import connect
 from streambal.engine.records.batch import Batch, Records
-from streambal.engine.records.fields import RECORD_FIELD, read_manifest
+from streambal.engine.records.fields import RECORD_FIELD, is_manifest, read_manifest
 from streambal.engine.records.tabular import TableBatch, library_of
 from streambal.errors import ConfigError, InputError, shown
 from streambal.features.names import Header, paths_in, records_of
@@ -82,7 +82,10 @@ def _lines(log: Table) -> Iterator[Mapping[str, Any]]:
 def listed(assignments: Any) -> list[Any]:
     """Several outputs come as a list of paths or of data frames. A list of dicts is one."""
     is_several = isinstance(assignments, list | tuple) and assignments and not isinstance(assignments[0], Mapping)
-    return list(assignments) if is_several else [assignments]
+    if not is_several:
+        return [assignments]
+    # A pattern such as log.jsonl* also finds the manifest.
+    return [table for table in assignments if not (_is_path(table) and is_manifest(os.fspath(table)))]
 
 
 def recorded_settings(assignments: Any) -> dict[str, Any]:

@@ -47,8 +47,24 @@ function drawBars(table, headings, rows) {
   }
 }
 
-function draw({ partitions, history, predictability, rejected, arms, features }) {
+function drawListing(shown, experiments) {
+  byId("listing").hidden = !experiments.length;
+  byId("title").textContent = shown ? `streambal: ${shown}` : "streambal";
+  const table = byId("experiments");
+  table.replaceChildren();
+  const header = add(table, "tr");
+  ["name", "records", "state"].forEach((heading) => add(header, "th", {}, heading));
+  for (const { name, records, available } of experiments) {
+    const row = add(table, "tr");
+    add(add(row, "td"), "a", { href: `?${new URLSearchParams({ experiment: name })}${location.hash}` }, name || "default");
+    add(row, "td", {}, figure(records));
+    add(row, "td", {}, available ? "running" : "unavailable");
+  }
+}
+
+function draw({ experiment, experiments, partitions, history, predictability, rejected, arms, features }) {
   byId("state").textContent = partitions > 1 ? `Live: the worst of this process's ${partitions} partitions.` : partitions ? "Live." : "Waiting for input.";
+  drawListing(experiment, experiments);
   if (!history.length) return;
   const series = (name) => history.map((point) => point[name]);
   for (const name of ["records", "prefix", "random", "bound"]) byId(name).textContent = figure(history.at(-1)[name]);
@@ -68,7 +84,7 @@ async function refresh() {
   // A fragment is never sent to a server, so the token stays out of logs.
   const token = new URLSearchParams(location.hash.slice(1).replaceAll("+", "%2B")).get("token");
   try {
-    const reply = await fetch("live.json", { headers: token ? { Authorization: `Bearer ${token}` } : {} });
+    const reply = await fetch(`live.json${location.search}`, { headers: token ? { Authorization: `Bearer ${token}` } : {} });
     if (reply.status === 401) byId("state").textContent = "Add #token=YOUR_TOKEN to this page's address.";
     else draw(await reply.json());
   } catch {

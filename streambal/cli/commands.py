@@ -54,32 +54,60 @@ def run(config: str | None, **flags: Any) -> None:
         run_to_end(settings)
 
 
+_SERVICE = {
+    "Server": "port host state change_arms output",
+    **_DESIGN,
+    "Jobs and changes": "capacity expire_after catch_up",
+    "Shadow blocks": options.BLOCKS,
+}
+
+
 @click.command(cls=SectionedCommand)
-@setting_options(
-    {
-        "Server": "port host state change_arms output",
-        **_DESIGN,
-        "Jobs and changes": "capacity expire_after catch_up",
-        "Shadow blocks": options.BLOCKS,
-    }
-)
+@setting_options(_SERVICE)
 def serve(config: str | None, **flags: Any) -> None:
     """Answer over HTTP: POST /v1/assign {"id": …, "features": {…}}.
 
     The API is described at /docs, metrics are at /metrics, and / is a live page. --output keeps the
-    assignments as JSON Lines, for `analyze`. SIGHUP reloads the arms from --config.
+    assignments as JSON Lines, for `analyze`. --config may hold many experiments, as [experiments.NAME]
+    tables, and SIGHUP reloads it. With --state postgresql://…, replicas share one balance.
 
     \b
       streambal serve --columns age,country --arms control=1,treatment=1 --state ab-state
     """
     with reporting_errors():
         settings = load_settings(flags, config)
-        from streambal.engine.connectors import connect, sink_opener
+        from streambal.engine.connectors import connect
 
         announce_compiling()
-        connect(
-            "http", "serve", settings, sink_opener(settings), lambda: load_settings(flags, config).only(ServiceSettings)
-        )
+        connect("http", "serve", settings, lambda: load_settings(flags, config).only(ServiceSettings))
+
+
+@click.command(cls=SectionedCommand)
+@click.argument("logs", nargs=-1, required=True)
+@setting_options(_SERVICE)
+def rebuild(logs: tuple[str, ...], config: str | None, **flags: Any) -> None:
+    """Give a service's restored or new state the ids that are in its logs.
+
+    LOGS are all of one experiment's, rotated ones too. Stop the service, and give the settings that it runs with.
+    """
+    with reporting_errors():
+        settings = load_settings(flags, config)
+        from streambal.engine.connectors import connect
+
+        announce_compiling()
+        click.echo(f"The state now has {connect('http', 'rebuild', settings, logs):,} units.")
+
+
+@click.command(cls=SectionedCommand)
+@click.argument("folder")
+@setting_options({"Where to": "state"})
+def move_state(folder: str, config: str | None, **flags: Any) -> None:
+    """Move a stopped service's state folder, with all its experiments, into PostgreSQL."""
+    with reporting_errors():
+        from streambal.engine.state import moving
+
+        for moved, ids in moving.move_state(Path(folder), load_settings(flags, config).state).items():
+            click.echo(f"Moved {moved}, with {ids:,} ids.")
 
 
 @click.command(cls=SectionedCommand)

@@ -1,7 +1,15 @@
 """Settings. Each field's description is its flag's help."""
 
 from streambal.config.design import ArmChange, Design, Phase
-from streambal.config.groups import FileSettings, KafkaSettings, RunSettings, ServiceSettings, Settings, WatchSettings
+from streambal.config.groups import (
+    ExperimentSettings,
+    FileSettings,
+    KafkaSettings,
+    RunSettings,
+    ServiceSettings,
+    Settings,
+    WatchSettings,
+)
 from streambal.config.loading import ENV_PREFIX, load_settings
 from streambal.config.types import validated
 
@@ -9,6 +17,7 @@ __all__ = [
     "ENV_PREFIX",
     "ArmChange",
     "Design",
+    "ExperimentSettings",
     "FileSettings",
     "KafkaSettings",
     "Phase",

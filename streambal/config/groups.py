@@ -1,11 +1,12 @@
 """Where and how a design is run. Each connector gets one group, and knows nothing of the others."""
 
-from typing import Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field, SecretStr
+from pydantic import Field, FiniteFloat, JsonValue, SecretStr, StrictBool, StrictInt, StrictStr, model_validator
 
 from streambal.config.design import Design
 from streambal.config.types import Name, Names, Options, Strict
+from streambal.errors import shown
 
 
 class RunSettings(Design):
@@ -20,7 +21,9 @@ class RunSettings(Design):
         default=None, description="What a bad record does. [default: stop; reject on Kafka]"
     )
     rejects: str | None = Field(default=None, description="File or topic for bad records. [default: beside the output]")
-    state: str | None = Field(default=None, description="Folder in which to keep state, so that a restart resumes.")
+    state: str | None = Field(
+        default=None, repr=False, description="Folder that lets a restart resume. A service also takes postgresql://…"
+    )
     next_input: bool = Field(
         default=False, description="Go on with the state's experiment, from a new file to a new output."
     )
@@ -49,7 +52,25 @@ class FileSettings(RunSettings):
     sheet: str | None = Field(default=None, description="Which sheet of a workbook to read.")
 
 
-class ServiceSettings(RunSettings):
+class ExperimentSettings(RunSettings):
+    """One of a service's experiments or pools of workers."""
+
+    values: dict[Name, StrictBool | StrictInt | StrictStr | FiniteFloat | dict[str, JsonValue] | list[JsonValue]] = (
+        Field(default={}, description="What each arm evaluates to as a feature flag. [default: its name]")
+    )
+
+    @model_validator(mode="after")
+    def _values_fit(self) -> Self:
+        arms = [*self.arms, *(name for phase in self.phases for name in phase.arms)]
+        for name in (name for name in arms if self.values and name not in self.values):
+            raise ValueError(f"values: arm {shown(name)} has none")
+        if len({float if type(value) is int else type(value) for value in self.values.values()}) > 1:
+            raise ValueError("values: they must all be of one type")
+        return self
+
+
+class ServiceSettings(ExperimentSettings):
+    experiments: dict[Name, dict[str, Any]] = Field(default={}, repr=False, description="A table for each experiment.")
     host: str = Field(default="127.0.0.1", description="Address to bind; any but loopback needs STREAMBAL_TOKEN.")
     port: int = Field(default=8000, ge=0, le=65535, description="Port to bind.")
     token: SecretStr | None = Field(default=None, description="Bearer token that requests must carry.")

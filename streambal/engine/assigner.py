@@ -8,10 +8,11 @@ from typing import Any, Self
 from streambal.config import ArmChange, Design, RunSettings, validated
 from streambal.config.design import SETTLED_BY_FIRST_RUN
 from streambal.engine.records.batch import Assignment, Batch, Outcome
+from streambal.engine.records.calls import Requests
 from streambal.engine.records.fields import AddedFields
 from streambal.engine.records.reading import COMPLETE
 from streambal.engine.records.tabular import TableBatch
-from streambal.engine.responder import Requests, Responder
+from streambal.engine.responder import Responder
 from streambal.errors import ConfigError, InputError, shown, suggestion
 from streambal.features.names import field_of, misspelling, records_of
 
@@ -23,7 +24,8 @@ class Assigner:
 
     Args:
         columns: The fields to balance.
-        state: A folder. With one, every answer is durable before it is returned, and a new Assigner resumes.
+        state: A folder, or a postgresql:// URL that several processes may share. With one, every answer is
+            durable before it is returned, and a new Assigner resumes.
         settings: Any setting of the design, such as arms, preset, policy, seed and id; see docs/settings.md.
 
     One assigner may be shared between threads.
@@ -34,7 +36,7 @@ class Assigner:
             raise ConfigError(f"{name}: no such setting{suggestion(name, _OPTIONS)}")
         folder = None if state is None else os.fspath(state)
         self._responder = Responder(validated(RunSettings, settings | {"columns": columns, "state": folder}))
-        self._id_of = self._responder.runner.stream.id_of
+        self._id_of = self._responder.id_of
         self._id_column = self._responder.settings.id
         self._lock = threading.Lock()
 
@@ -72,6 +74,12 @@ class Assigner:
         with self._lock:
             return self._responder.lookup(self._id_of(id) or "")
 
+    def forget(self, id: str | int) -> bool:
+        """Erase an id from the state. False if it was not known. If it returns, it is a new unit."""
+        unit_id = self._id_of(id)
+        with self._lock:
+            return unit_id is not None and self._responder.forget(unit_id)
+
     def complete(self, id: str | int, actual: Mapping[str, float] | None = None) -> bool:
         """Release a job's demand. False, with no load changed, if the job is unknown, finished or expired."""
         if not actual and (unit_id := self._usable_id(id)):
@@ -90,6 +98,7 @@ class Assigner:
     def status(self) -> dict[str, Any]:
         """Counters, discrepancy, and each arm's count, totals, imbalance and load."""
         with self._lock:
+            self._responder.refresh()
             self._responder.tick()
             return self._responder.runner.status().as_json()
 

@@ -9,7 +9,7 @@ from streambal.arrays import Ints
 from streambal.config import ArmChange
 from streambal.engine.allocation.allocator import Allocated, Units
 from streambal.engine.records.batch import Assignment, Outcome
-from streambal.engine.records.reading import COMPLETE, SKIP, Reading
+from streambal.engine.records.reading import COMPLETE, FORGET, SKIP, Reading
 from streambal.engine.state.tables import Unit
 from streambal.engine.stream import Stream
 from streambal.errors import ConfigError, InputError, shown, suggestion
@@ -97,6 +97,12 @@ class BatchStep:
         if isinstance(event, ArmChange):
             stream.allocator.change(event)
             self._answer(row, Assignment("", None, stream.allocator.phase, "changed"))
+        elif event == FORGET:
+            self._answer_repeats()
+            self._repeats.clear()
+            self._earlier.pop(unit_id or "", None)
+            self._first_rows.pop(unit_id or "", None)
+            self._answer(row, Assignment("", status="forgotten") if stream.forget(unit_id or "") else _NO_ARM)
         elif event == COMPLETE:
             if unit_id is None:
                 stream.allocator.release(None, {})  # where there are no jobs at all, that is the thing to say

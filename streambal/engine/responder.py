@@ -1,72 +1,107 @@
 """A partition for callers that wait for each answer: the `Assigner` class and the HTTP service."""
 
+import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
-from typing import Any
+from typing import Any, Protocol
 
 from streambal.config import RunSettings
-from streambal.engine.records.batch import Assignment, Batch, Outcome, Position, Records, Role, Span
-from streambal.engine.records.reading import COMPLETE
+from streambal.engine import rebuilding
+from streambal.engine.rebuilding import Logged
+from streambal.engine.records.batch import Assignment, Batch, Outcome, Position, Span
+from streambal.engine.records.calls import Call, Calls, Requests
+from streambal.engine.records.reading import COMPLETE, FORGET
 from streambal.engine.running.protocols import Partition, Sink
 from streambal.engine.running.runner import PartitionRunner
-from streambal.engine.state.store import Store, open_store
+from streambal.engine.state.store import Store, open_answering_store
 from streambal.engine.status import Status
-from streambal.errors import ConfigError
-from streambal.features.cells import Column, Problem
+from streambal.errors import ConfigError, StoreAway
+from streambal.features.cells import Problem
+
+_log = logging.getLogger("streambal")
 
 
-class Requests(Records):
-    """Records that arrive now, so the wall clock is their time unless they carry one."""
+class Log(Sink, Protocol):
+    """A sink that never drops a line, so that it may be ahead of the state."""
 
-    needs_ids = False
+    def ahead(self) -> Iterator[Logged]:
+        """The lines that the state does not cover. They count as covered once all have been read."""
 
-    def __init__(self, records: Sequence[Mapping[str, Any]], controls: Mapping[str, list[Any]] | None = None) -> None:
-        super().__init__(records, controls)
-        self._now = time.time()
+    def follow(self, position: Position) -> None:
+        """Number the next lines after another process's."""
 
-    def control(self, role: Role, name: str | None) -> Column | None:
-        return [self._now] * len(self) if role == "time" and name is None else super().control(role, name)
+    def committed(self) -> None: ...
 
 
-class _NoSink:
-    def write(self, span: Span, outcome: Outcome) -> None:
-        """The caller gets the answers."""
+class NoLog:
+    """The caller gets the answers, and nothing is kept."""
+
+    def ahead(self) -> Iterator[Logged]:
+        return iter(())
+
+    def write(self, span: Span, outcome: Outcome) -> None: ...
 
     def position(self) -> Position:
-        return None
+        return self._position
 
-    def close(self) -> None:
-        """Nothing was opened."""
+    def follow(self, position: Position) -> None:
+        self._position = position  # a log may be kept again later, or by another replica
+
+    def committed(self) -> None: ...
+
+    def close(self) -> None: ...
 
 
 class Responder(Partition):
     """Answers are durable before they are returned. After a failure it goes back to the last commit."""
 
-    def __init__(self, settings: RunSettings, open_log: Callable[[Position], Sink] | None = None) -> None:
+    def __init__(self, settings: RunSettings, open_log: Callable[[Position], Log] | None = None) -> None:
         if settings.block == "hold":
             raise ConfigError("block: a caller that waits for its answer cannot use held blocks; use shadow")
         self.settings, self._open_log = settings.changed(on_error="reject", input=None), open_log
         self._closed = False
-        self._runner: PartitionRunner | None = PartitionRunner(self.settings, self)
+        self._runner: PartitionRunner | None = None
+        self.is_durable = bool(settings.state)
         # A log and shadow blocks take batches, and so do roles that are read from the record.
         has_roles = settings.event or settings.assigned or settings.eligible or settings.time or settings.where
         self._has_short_way = not (open_log or settings.block or has_roles)
-        self.is_durable = self._runner.store.durable
+        self._open()
+
+    def _open(self) -> PartitionRunner:
+        runner = self._runner = PartitionRunner(self.settings, self)
+        try:
+            self.id_of, self.is_shared = runner.stream.id_of, self._store.is_shared
+            if next(self._log.ahead(), None):
+                self._begin(runner)
+                if not rebuilding.replayed(runner.stream, self._log.ahead()):
+                    runner.close()
+                    runner = self._runner = PartitionRunner(self.settings, self)
+                    self._begin(runner)
+                    rebuilding.adopt(runner.stream, self._log.ahead())
+                runner.commit()
+                _log.warning("%s was ahead of the state, which has now caught up with it", self.settings.output)
+        except BaseException:
+            self._runner = None
+            runner.close()
+            raise
+        return runner
 
     def open_store(self) -> Store:
-        return open_store(self.settings.state)
+        self._store = open_answering_store(self.settings.state, self.settings.name)
+        return self._store
 
     def start(self, source: Position, sink: Position) -> Sink:
-        return self._open_log(sink) if self._open_log else _NoSink()
+        self._log: Log = self._open_log(sink) if self._open_log else NoLog()
+        if not self._open_log:
+            self._log.follow(sink)
+        return self._log
 
     @property
     def runner(self) -> PartitionRunner:
         if self._closed:
             raise ConfigError("this assigner is closed")
-        if self._runner is None:
-            self._runner = PartitionRunner(self.settings, self)
-        return self._runner
+        return self._runner or self._open()
 
     def assign_one(self, record: Mapping[str, Any], unit_id: str | None) -> Assignment | None:
         """The short way for one plain unit. None means that it needs `submit`."""
@@ -109,40 +144,80 @@ class Responder(Partition):
         unit = self.runner.stream.tables.get(unit_id)
         return unit.repeated() if unit else None
 
+    def forget(self, unit_id: str) -> bool:
+        known = self.lookup(unit_id) is not None
+        if known:
+            self.submit(Calls([Call({}, unit_id, event=FORGET)]))
+        self._store.purge(unit_id)  # also if unknown, since an earlier attempt may have ended before this
+        return known
+
+    def adopt_unknown(self, lines: Iterable[Logged]) -> None:
+        self._durably(lambda runner: rebuilding.adopt(runner.stream, rebuilding.unknown_units(runner.stream, lines)))
+
+    def commit(self) -> None:
+        self._durably(lambda runner: None)
+
+    @property
+    def records(self) -> int | None:
+        """None while the state is not open. Safe to call from any thread."""
+        runner = self._runner
+        return runner.records if runner else None
+
+    def refresh(self) -> None:
+        """See what other processes have done."""
+        runner = self.runner
+        if saved := self._store.newer():
+            self._log.follow(runner.catch_up(saved))
+
     def statuses(self) -> list[Status]:
         """Safe to call from any thread."""
         runner = self._runner
         return [runner.status()] if runner else []
 
+    def check(self, settings: RunSettings) -> None:
+        """Raise what `reconfigure` would, and change nothing."""
+        self.runner.check(settings.changed(input=None))
+
     def reconfigure(self, settings: RunSettings) -> None:
         settings = settings.changed(on_error="reject", input=None, state=self.settings.state)
-        self.runner.reconfigure(settings)
-        self._durably(lambda runner: None)
+        self._durably(lambda runner: runner.reconfigure(settings))
         self.settings = settings
 
     def tick(self) -> None:
         """Expire jobs and pass on shadow blocks while no request comes."""
-        runner = self.runner
-        with runner.lock:
-            expired = self.settings.expire_after and not self.settings.time and runner.stream.expire(time.time())
-        if expired:
-            self._durably(lambda runner: None)
-        runner.tick(live=True)
+        runner, now, lifetime = self.runner, time.time(), self.settings.expire_after
+        if lifetime and not self.settings.time and runner.stream.tables.started_by(now - lifetime):
+            self._durably(lambda runner: runner.stream.expire(now))
+        runner.tick(live=True, commits=False)
 
     def close(self) -> None:
-        runner, self._runner, self._closed = self._runner, None, True
+        runner, self._closed = self._runner, True
         if runner:
             with closing(runner):
-                runner.drain()
+                try:
+                    self._begin(runner)
+                    runner.drain()
+                except StoreAway:
+                    """Every answer was committed when it was given."""
+                finally:
+                    self._runner = None
+
+    def _begin(self, runner: PartitionRunner) -> None:
+        if saved := self._store.begin():
+            self._log.follow(runner.catch_up(saved))
 
     def _durably(self, action: Callable[[PartitionRunner], Any]) -> Any:
         runner = self.runner
         try:
+            self._begin(runner)
             with runner.lock:
                 result = action(runner)
             runner.commit()
-        except BaseException:
-            if self.is_durable:  # memory is now ahead of the disk
+            self._log.committed()
+        except BaseException:  # memory is now ahead of the store
+            if self._store.is_shared:
+                self._store.roll_back()
+            elif self.is_durable:
                 self._runner = None
                 runner.close()
             raise

@@ -39,6 +39,7 @@ class Health:
     is_ready: bool = True  # whether everything that it owns is running
     by_partition: dict[int, dict[str, float]] = field(default_factory=dict)
     is_alive: bool = True  # whether its loop still turns
+    by_experiment: dict[str, bool] = field(default_factory=dict)  # whether each of a service's can answer
 
 
 @dataclass
@@ -53,6 +54,7 @@ class Status:
     shadow: dict[str, float] | None = None
     columns: dict[str, dict[str, Any]] = field(default_factory=dict)  # how each was read
     lag: int | None = None
+    experiment: str = ""  # among a service's several
 
     def as_json(self, most_features: int | None = None) -> dict[str, Any]:
         balance = self.balance

@@ -82,6 +82,17 @@ class Stream:
         self.counters["records"] += 1
         return answer
 
+    def forget(self, unit_id: str) -> bool:
+        """Whether the id was known. Its values stay in the arms' totals, and its running job ends."""
+        if self._clock.set_by == unit_id:
+            self._clock.set_by = None
+        unit = self.tables.get(unit_id)
+        if unit and unit.job:
+            self._release(unit, {})
+        if unit:
+            self.tables.delete(unit_id)
+        return unit is not None
+
     def read(self, spans: Sequence[Span]) -> Reading:
         return read_spans(spans, self.design, self.encoder.reader, self.strata)
 

@@ -28,21 +28,29 @@ _MOST_BARS = 24
 class Watcher:
     """Samples the statuses every second, so that the page has a history as soon as it is opened."""
 
-    def __init__(self, statuses: Callable[[], list[Status]], health: Callable[[], Health] = Health) -> None:
-        self._statuses = statuses
+    def __init__(
+        self,
+        statuses: Callable[[], list[Status]],
+        health: Callable[[], Health] = Health,
+        statuses_of: Callable[[str], list[Status]] | None = None,
+        listing: Callable[[], list[dict[str, Any]]] = list,
+    ) -> None:
+        """A service gives `statuses_of` one experiment by name, and a `listing` of them."""
+        self._statuses_of, self._listing = statuses_of or (lambda _: statuses()), listing
         self._registry = CollectorRegistry(auto_describe=False)
         self._registry.register(StatusCollector(statuses, health))
-        self._history: deque[dict[str, Any]] = deque(maxlen=_HISTORY_SECONDS)
+        # Of many experiments, only those that somebody has looked at are sampled.
+        self._histories: dict[str, deque[dict[str, Any]]] = {"": deque(maxlen=_HISTORY_SECONDS)}
         self._closed = threading.Event()
         self._sampler = threading.Thread(target=self._sample, name="streambal-watcher", daemon=True)
         self._sampler.start()
 
-    def respond(self, path: str) -> tuple[str, bytes] | None:
+    def respond(self, path: str, experiment: str = "") -> tuple[str, bytes] | None:
         """The content type and content for a path, if it is one of ours."""
         if path == "/metrics":
             return "text/plain; version=0.0.4; charset=utf-8", generate_latest(self._registry)
         if path == "/live.json":
-            return "application/json", orjson.dumps(self._snapshot())
+            return "application/json", orjson.dumps(self._snapshot(experiment))
         if path == "/":
             page = (
                 asset("live.html").replace("/* style */", asset("page.css")).replace("/* script */", asset("live.js"))
@@ -56,11 +64,16 @@ class Watcher:
 
     def _sample(self) -> None:
         while not self._closed.wait(1):
-            if statuses := self._statuses():
-                self._history.append(_point(statuses))
+            for name, history in list(self._histories.items()):
+                if statuses := self._statuses_of(name):
+                    history.append(_point(statuses))
 
-    def _snapshot(self) -> dict[str, Any]:
-        statuses = self._statuses()
+    def _snapshot(self, experiment: str) -> dict[str, Any]:
+        listing = self._listing()
+        if listing and experiment not in [entry["name"] for entry in listing]:
+            experiment = listing[0]["name"]
+        statuses = self._statuses_of(experiment)
+        history = self._histories.setdefault(experiment if listing else "", deque(maxlen=_HISTORY_SECONDS))
         counts: dict[str, float] = {}
         running: dict[str, float] = {}
         worst: dict[str, tuple[float, float]] = {}
@@ -79,7 +92,9 @@ class Watcher:
                 worst[name] = max(worst.get(name, (0.0, 0.0)), (scaled, own))
         return {
             "partitions": len(statuses),
-            "history": [*self._history.copy(), _point(statuses)] if statuses else [],
+            "experiment": experiment,
+            "experiments": listing,
+            "history": [*history.copy(), _point(statuses)] if statuses else [],
             "predictability": max((s.balance.predictability or 0 for s in statuses), default=0) or None,
             "rejected": sum(status.counters["rejected"] for status in statuses),
             "arms": [{"name": arm, "count": count, "running": running.get(arm)} for arm, count in counts.items()][

@@ -72,7 +72,12 @@ BY_FEATURE = {
 
 def _family(name: str, text: str, labels: list[str]) -> CounterMetricFamily | GaugeMetricFamily:
     kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-    return kind(f"streambal_{name}", text, labels=["partition", *labels])
+    return kind(f"streambal_{name}", text, labels=["partition", *labels, "experiment"])
+
+
+def _labels(status: Status, *more: str) -> list[str]:
+    """A label that has no value is left out."""
+    return [str(status.partition), *more, *filter(None, [status.experiment])]
 
 
 def _feature_labels(balance: Balance) -> dict[str, int]:
@@ -85,10 +90,14 @@ class StatusCollector(Collector):
         self._statuses, self._health = statuses, health
 
     def collect(self) -> Iterator[Metric]:
-        statuses = {str(status.partition): status for status in self._statuses()}
+        statuses = self._statuses()
         yield GaugeMetricFamily("streambal_partitions", "Partitions that this process owns.", len(statuses))
         health = self._health()
         yield GaugeMetricFamily("streambal_ready", "1 while all that this process owns is running.", health.is_ready)
+        available = GaugeMetricFamily("streambal_available", "1 while an experiment can answer.", labels=["experiment"])
+        for name, is_well in health.by_experiment.items():
+            available.add_metric([name] if name else [], is_well)
+        yield available
         for name, text in BY_OWNED_PARTITION.items():
             family = _family(name, text, [])
             for number, figures in health.by_partition.items():
@@ -96,32 +105,32 @@ class StatusCollector(Collector):
             yield family
         for name, (text, read) in BY_PARTITION.items():
             family = _family(name, text, [])
-            for partition, status in statuses.items():
+            for status in statuses:
                 if (value := read(status)) is not None:
-                    family.add_metric([partition], value)
+                    family.add_metric(_labels(status), value)
             yield family
         for name, (text, field) in BY_ARM.items():
             family = _family(name, text, ["arm"])
-            for partition, status in statuses.items():
+            for status in statuses:
                 for arm, value in zip(status.balance.arms, getattr(status.balance, field), strict=True):
-                    family.add_metric([partition, arm], value)
+                    family.add_metric(_labels(status, arm), value)
             yield family
         for name, (text, field) in BY_FEATURE.items():
             family = _family(name, text, ["arm", "feature"])
-            for partition, status in statuses.items():
+            for status in statuses:
                 table, arms = getattr(status.balance, field), enumerate(status.balance.arms[:MOST_ARMS])
                 for (k, arm), (label, j) in (
                     itertools.product(arms, _feature_labels(status.balance).items()) if table is not None else ()
                 ):
-                    family.add_metric([partition, arm, label], table[k, j])
+                    family.add_metric(_labels(status, arm, label), table[k, j])
             yield family
         latency = HistogramMetricFamily(
-            "streambal_latency_seconds", "From a record's arrival to its write.", labels=["partition"]
+            "streambal_latency_seconds", "From a record's arrival to its write.", labels=["partition", "experiment"]
         )
-        for partition, status in statuses.items():
+        for status in statuses:
             bounds = [*map(str, LATENCY_BOUNDS), "+Inf"]
             latency.add_metric(
-                [partition],
+                _labels(status),
                 list(zip(bounds, itertools.accumulate(status.latency_buckets), strict=True)),
                 status.latency_sum,
             )

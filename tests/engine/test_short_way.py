@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streambal import Assigner, InputError, codec
-from streambal.engine.responder import Requests
+from streambal.engine.records.calls import Requests
 from streambal.engine.stream import Stream
 from tests.running import COLUMNS, people
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from streambal import Assigner, InputError
 from streambal.config import Design
 from streambal.engine.allocation.allocator import stacked
+from streambal.engine.records.calls import Requests
 from streambal.engine.records.reading import encoder_for
-from streambal.engine.responder import Requests
 from tests.running import COLUMNS, arms_of, people, run_file, write_csv
 
 

@@ -3,6 +3,7 @@ import json
 import os
 import resource
 import signal
+import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import quote
@@ -13,11 +14,7 @@ import pytest
 
 from streambal import Assigner, analyze, limits
 from tests.running import COLUMNS, KILLS, cli, people, wait_until
-from tests.service import service
-
-
-def unit(record):
-    return {"id": record["id"], "features": {name: record[name] for name in COLUMNS.split(",")}}
+from tests.service import service, unit
 
 
 @pytest.fixture(scope="module")
@@ -127,7 +124,16 @@ def test_openapi_describes_every_body(experiment):
     assert {part.split('"')[0] for part in text.split("#/components/schemas/")[1:]} <= set(
         document["components"]["schemas"]
     )
-    assert experiment.get("/docs").status_code == 200
+    page = experiment.get("/docs").text
+    assert "DELETE /v1/assignments/{id}" in page and "://" not in page and "<script" not in page
+
+
+@pytest.mark.parametrize("framing", [[], ["-H", "Transfer-Encoding: chunked"], ["-H", "Expect: 100-continue"]])
+def test_a_request_that_offers_http2_is_answered(experiment, program, framing):
+    body, url = json.dumps({"id": f"h2c{framing}", "features": {"age": 30}}), f"{experiment.base_url}/v1/assign"
+    command = [program("curl"), "-sS", "--noproxy", "*", "--http2", *framing, "-d", body, "-w", "\n", url, url]
+    replies = subprocess.run(command, capture_output=True, check=True).stdout.splitlines()
+    assert [json.loads(reply)["status"] for reply in replies] == ["new", "repeat"]
 
 
 def test_without_a_token_only_this_machines_own_callers_get_in(experiment):

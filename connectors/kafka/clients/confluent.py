@@ -63,6 +63,7 @@ class Client:
             "client.id": "streambal",
             "reconnect.backoff.max.ms": 1000,
             "retry.backoff.max.ms": 500,
+            "topic.metadata.refresh.interval.ms": 2000,  # a dead leader is replaced only some seconds after it fails
             "security.protocol": settings.kafka_security,
             "ssl.ca.location": settings.kafka_ca_file,
             "ssl.certificate.location": settings.kafka_cert_file,

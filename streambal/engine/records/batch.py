@@ -37,6 +37,7 @@ class Batch(ABC):
 
     decimal: str | None = None  # the decimal mark, if the source can tell
     needs_ids = True  # whether a record must have an id when the design names an id column
+    may_forget = False  # whether "forget" is an event here
     first_row = 0  # among all the rows of a table that comes in several batches
     has_binary_ids = False  # whether its ids are bytes, which no spreadsheet has respelt
     problems: Mapping[int, Problem] = {}  # rows that could not be decoded

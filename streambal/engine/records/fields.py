@@ -1,6 +1,7 @@
 """The fields that are added to each output record, and the manifest that describes an output."""
 
 import json
+import re
 from collections.abc import Container, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -56,30 +57,37 @@ def manifest_path(output: str) -> Path:
     return Path(output + _MANIFEST_SUFFIX)
 
 
-def manifest_text(settings: RunSettings, fields: AddedFields, output_format: str) -> str:
+def manifest_text(settings: RunSettings, fields: AddedFields, output_format: str, **more: Any) -> str:
     """What `analyze` and `report` need to know of a run. It never holds the seed."""
     recorded = settings.design_fields() | {"arm_column": fields.arm, "format": output_format}
-    return (
-        json.dumps({"streambal_manifest": MANIFEST_FORMAT, "part": fields.part, "settings": recorded}, indent=1) + "\n"
-    )
+    document = {"streambal_manifest": MANIFEST_FORMAT, "part": fields.part, **more, "settings": recorded}
+    return json.dumps(document, indent=1) + "\n"
+
+
+def is_manifest(path: str) -> bool:
+    return path.endswith(_MANIFEST_SUFFIX)
 
 
 class Manifest(NamedTuple):
     settings: dict[str, Any]
     part: int = 0
+    lines: int | None = None  # of a service's log: how many it is known to have had
 
 
 def read_manifest(output: str) -> Manifest:
     """What was recorded beside an output, if anything."""
     path = manifest_path(output)
+    if not path.is_file() and (rotated := re.fullmatch(r"(.+?)(\.\d+|-\d[\d-]+)(\.jsonl)?(\.gz)?", output)):
+        log = rotated[1] + (rotated[3] or "")
+        return found if (found := read_manifest(log)).lines is not None else Manifest({})
     if not path.is_file():
         return Manifest({})
     try:
         document = json.loads(path.read_bytes())
         version, settings = int(document["streambal_manifest"]), dict(document["settings"])
-        part = int(document.get("part", 0))
+        part, lines = int(document.get("part", 0)), int(document["lines"]) if "lines" in document else None
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged: {error!r}") from None
     if version > MANIFEST_FORMAT:
         raise InputError(f"{path} has format {version}; upgrade streambal")
-    return Manifest({"reading_rules": 1} | settings, part)
+    return Manifest({"reading_rules": 1} | settings, part, lines)

@@ -28,7 +28,8 @@ _DECLARED_KINDS = {
 NO_ID = "the id is missing, or is a placeholder such as NA or null; --not-missing NA would keep that word"
 COMPLETE: Literal["complete"] = "complete"
 SKIP: Literal["skip"] = "skip"
-Event = Literal["complete", "skip"] | ArmChange | None
+FORGET: Literal["forget"] = "forget"
+Event = Literal["complete", "skip", "forget"] | ArmChange | None
 # A column's values, and the rows among them that need interpreting.
 OddRows = Callable[[Column], tuple[list[Any], Iterable[int]]]
 
@@ -125,7 +126,8 @@ def read_spans(spans: Sequence[Span], design: Design, reader: CellReader, strata
 
     columns = [column_named(name) for name in reader.names]
     unit_ids = role("id", ids.exact_id if first.has_binary_ids else rules.id_of, _odd_ids)
-    events, assigned, eligible = role("event", _event_of), role("assigned", _name_of), role("eligible", _names_of)
+    events = role("event", lambda value: FORGET if first.may_forget and value == FORGET else _event_of(value))
+    assigned, eligible = role("assigned", _name_of), role("eligible", _names_of)
     time_unit = design.time_unit if design.time else "s"
     times = role("time", lambda value: rules.moment_of(value, time_unit)) if design.expire_after else None
     no_unit = {row for row, event in enumerate(events or ()) if event not in (None, COMPLETE)}

@@ -7,15 +7,17 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from streambal import codec
 from streambal.config import ArmChange, RunSettings
 from streambal.engine.batch_step import BatchStep
-from streambal.engine.records.batch import Outcome, Span
+from streambal.engine.records.batch import Outcome, Position, Span
 from streambal.engine.records.reading import Reading
 from streambal.engine.running.advice import Adviser
 from streambal.engine.running.holding import Arrival, BlockBuffer
 from streambal.engine.running.latency import Latency
 from streambal.engine.running.protocols import Partition
 from streambal.engine.state.checkpoint import Checkpoint
+from streambal.engine.state.store import TemporaryStore
 from streambal.engine.state.tables import Entry
 from streambal.engine.status import Status
 from streambal.engine.stream import Stream
@@ -54,10 +56,8 @@ class PartitionRunner:
                 "the last run was cut short, and new weights would change arms that it had already written; "
                 "resume with the old arms, stop it cleanly, and then change them"
             )
-        self._checkpoint = checkpoint
-        self.stream = Stream(checkpoint.first_design(), checkpoint.seed, partition.number, self.store.tables)
-        if checkpoint.stream:
-            self.stream.restore(checkpoint.stream)
+        self._design = checkpoint.first_design()
+        self._take(checkpoint)
         cuts = (entry.record for entry in self.store.tables.journal(self.records) if entry.kind == "cut")
         self._held = BlockBuffer(settings.block_size, cuts, self._record_cut)
         self._adviser = Adviser(self.stream, self._clock())
@@ -70,6 +70,22 @@ class PartitionRunner:
 
             background = shadow.Shadow(settings, self.stream.seed, partition.number, self.stream.allocator.balance())
             self._shadow = self._resources.enter_context(closing(background))
+
+    def _take(self, checkpoint: Checkpoint) -> None:
+        stream = Stream(self._design, checkpoint.seed, self._partition.number, self.store.tables)
+        if checkpoint.stream:
+            stream.restore(checkpoint.stream)
+        self._checkpoint, self.stream = checkpoint, stream
+
+    def catch_up(self, saved: bytes) -> Position:
+        """Go on from another process's commit. Returns its sink's position."""
+        checkpoint = Checkpoint.from_bytes(saved, checked=False)
+        if checkpoint.seed != self._checkpoint.seed:
+            raise StateError("another experiment has taken this one's place in the store; start the service again")
+        with self.lock:
+            self._take(checkpoint)
+            self._adviser.stream, self._committed_records = self.stream, self.records
+        return checkpoint.sink
 
     @property
     def records(self) -> int:
@@ -89,7 +105,7 @@ class PartitionRunner:
         self._release(partial=False)
         return None
 
-    def tick(self, *, live: bool) -> None:
+    def tick(self, *, live: bool, commits: bool = True) -> None:
         """Do what time or the count of records has made due."""
         now, settings, oldest = self._clock(), self._settings, self._held.oldest()
         if live and oldest is not None and now - oldest >= settings.block_wait:
@@ -100,9 +116,8 @@ class PartitionRunner:
             self._partition.checkpoint_seconds if settings.checkpoint_seconds is None else settings.checkpoint_seconds
         )
         uncommitted = self.records - self._committed_records
-        if (uncommitted and (now - self._committed_at >= interval or uncommitted >= settings.checkpoint_records)) or (
-            not uncommitted and now - self._committed_at >= self._partition.idle_commit_seconds
-        ):
+        longest = interval if uncommitted else self._partition.idle_commit_seconds
+        if commits and (now - self._committed_at >= longest or uncommitted >= settings.checkpoint_records):
             self.commit()
         self._adviser.tick(now)
 
@@ -134,6 +149,14 @@ class PartitionRunner:
         with self.lock:
             if self.stream.allocator.change(change):
                 self.store.tables.note(Entry(self.records, "arms", change.model_dump()))
+
+    def check(self, settings: RunSettings) -> None:
+        """Raise what `reconfigure` would, and change nothing."""
+        if change := replace(self._checkpoint).resume(settings):
+            with closing(TemporaryStore()) as scratch, self.lock:
+                trial = Stream(self._design, 0, 0, scratch.tables)
+                trial.restore(codec.unpack("stream", codec.pack("stream", self.stream.save())))
+            trial.allocator.change(change)
 
     def reconfigure(self, settings: RunSettings) -> None:
         """Take the arms of reloaded settings."""

@@ -48,11 +48,12 @@ class Checkpoint:
         return cls(seed, design, {name: design[name] for name in _ARMS}, settings.model_dump(include=_REPLAYED))
 
     @classmethod
-    def from_bytes(cls, data: bytes) -> Self:
+    def from_bytes(cls, data: bytes, *, checked: bool = True) -> Self:
         with codec.reading_state():
             checkpoint = cls(**codec.unpack("checkpoint", data))
             checkpoint.design.setdefault("reading_rules", 1)
-            checkpoint.first_design()
+            if checked:
+                checkpoint.first_design()
             return checkpoint
 
     def to_bytes(self) -> bytes:

@@ -3,14 +3,17 @@
 import os
 import sqlite3
 from pathlib import Path
-from typing import Protocol
+from typing import BinaryIO, Protocol
 
+from streambal.config.experiments import is_database
 from streambal.engine.records.batch import Position
 from streambal.engine.state.tables import SqliteTables, Tables
-from streambal.errors import StateError
+from streambal.errors import ConfigError, StateError
 
 FORMAT = 1
 _DATABASE, _MARKER = "state.sqlite", "committed"
+MOVED = "moved"
+_SCANNED_BYTES = 1 << 22
 
 
 class Store(Protocol):
@@ -32,8 +35,38 @@ class Store(Protocol):
         """Drop whatever was not committed."""
 
 
-def open_store(folder: str | None) -> Store:
+class AnsweringStore(Store, Protocol):
+    """A store behind callers that wait for their answers. Other processes may share it."""
+
+    is_shared: bool
+
+    def begin(self) -> bytes | None:
+        """Keep other processes out until the commit, and return `newer()`."""
+
+    def newer(self) -> bytes | None:
+        """The checkpoint, unless it is the one that this process last saw."""
+
+    def roll_back(self) -> None:
+        """Undo what followed `begin`, in a shared store."""
+
+    def purge(self, unit_id: str) -> None:
+        """Leave none of a deleted id's bytes behind."""
+
+
+def open_store(folder: str | None) -> "FolderStore | TemporaryStore":
+    if is_database(folder):
+        raise ConfigError("state: a run keeps its state in a folder; PostgreSQL is for `streambal serve` and Assigner")
+    if "://" in (folder or ""):
+        raise ConfigError("state: this must be a folder, or a URL that starts with postgresql://")
     return FolderStore(Path(folder)) if folder else TemporaryStore()
+
+
+def open_answering_store(state: str | None, name: str | None) -> AnsweringStore:
+    if state and is_database(state):
+        from streambal.engine.state.postgres import PostgresStore
+
+        return PostgresStore(state, name)
+    return open_store(state)
 
 
 def sync_folder(folder: Path) -> None:
@@ -46,7 +79,23 @@ def sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-class TemporaryStore:
+class _Unshared:
+    is_shared = False
+
+    def begin(self) -> bytes | None:
+        return None
+
+    def newer(self) -> bytes | None:
+        return None
+
+    def roll_back(self) -> None:
+        """Closing does that."""
+
+    def settle(self) -> None:
+        """Nothing is in flight."""
+
+
+class TemporaryStore(_Unshared):
     durable = False
 
     def __init__(self) -> None:
@@ -58,18 +107,21 @@ class TemporaryStore:
     def commit(self, checkpoint: bytes, source: Position) -> None:
         """Nothing outlives the process."""
 
-    def settle(self) -> None:
-        """Nothing is in flight."""
+    def purge(self, unit_id: str) -> None:
+        """Its file has no name, and ends with the process."""
 
     def close(self) -> None:
         self.tables.close()
 
 
-class FolderStore:
+class FolderStore(_Unshared):
     durable = True
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
+        self._scanned: BinaryIO | None = None
+        if (folder / MOVED).exists():
+            raise StateError(f"{folder} was moved to PostgreSQL; to go back to this copy, delete {folder / MOVED}")
         # The state holds the seed, so only its owner may read it.
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not (folder / _DATABASE).exists():
@@ -129,8 +181,23 @@ class FolderStore:
             sync_folder(self._folder)
             self._marked = True
 
-    def settle(self) -> None:
-        """Nothing is in flight."""
+    def purge(self, unit_id: str) -> None:
+        self._db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        if self._holds(unit_id.encode()):  # a page that was split may keep a stale copy
+            self._db.executescript("VACUUM; PRAGMA wal_checkpoint(TRUNCATE);")
+
+    def _holds(self, wanted: bytes) -> bool:
+        # It stays open, because closing any descriptor of a file drops the process's locks on it.
+        self._scanned = self._scanned or open(self._folder / _DATABASE, "rb", buffering=0)  # noqa: SIM115
+        self._scanned.seek(0)
+        # A long id goes on in another page, so either end of it counts.
+        return any(wanted[:64] in data or wanted[-64:] in data for data in iter(self._read_pages, b""))
+
+    def _read_pages(self) -> bytes:
+        assert self._scanned
+        return self._scanned.read(_SCANNED_BYTES)
 
     def close(self) -> None:
         self.tables.close()
+        if self._scanned:
+            self._scanned.close()

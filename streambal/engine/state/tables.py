@@ -98,6 +98,13 @@ class Tables(ABC):
         if self._grouped >= (_MOST_UNWRITTEN_NEW if self._filter else _LARGE_BATCH):
             self._write_behind()
 
+    def delete(self, unit_id: str) -> None:
+        self.flush()
+        self._delete(unit_id)
+
+    def drop_unwritten(self) -> None:
+        self._units, self._groups, self._grouped = {}, {}, 0
+
     def started_by(self, moment: float) -> list[Unit]:
         """The oldest few of the running jobs that started at or before `moment`."""
         self.flush()
@@ -130,6 +137,9 @@ class Tables(ABC):
 
     @abstractmethod
     def _write(self, units: list[Unit], groups: list[Group]) -> None: ...
+
+    @abstractmethod
+    def _delete(self, unit_id: str) -> None: ...
 
     @abstractmethod
     def note(self, entry: Entry) -> None: ...
@@ -200,6 +210,10 @@ class SqliteTables(Tables):
             )
         self._db.executemany("INSERT OR REPLACE INTO units VALUES (?, ?, ?, ?, ?, ?)", rows)
 
+    def _delete(self, unit_id: str) -> None:
+        self._run("PRAGMA secure_delete = ON")
+        self._run("DELETE FROM units WHERE id = ?", (unit_id,))
+
     def note(self, entry: Entry) -> None:
         self._await_writer()
         self._db.execute("INSERT INTO journal VALUES (?, ?, ?)", (entry.record, entry.kind, json.dumps(entry.detail)))
@@ -230,7 +244,7 @@ class SqliteTables(Tables):
 
     def drop_unwritten(self) -> None:
         self._await_writer()
-        self._units, self._groups, self._grouped = {}, {}, 0
+        super().drop_unwritten()
 
     def close(self) -> None:
         if self._writer:
