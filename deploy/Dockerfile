@@ -4,7 +4,7 @@ WORKDIR /src
 COPY pyproject.toml README.md ./
 COPY streambal streambal
 COPY connectors connectors
-RUN python -m venv /opt/streambal && /opt/streambal/bin/pip install --no-cache-dir .
+RUN python -m venv /opt/streambal && /opt/streambal/bin/pip install --no-cache-dir ".[confluent,postgres]"
 
 FROM python:3.13-slim
 RUN useradd --uid 10001 --create-home streambal

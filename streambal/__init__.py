@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from streambal import offline
     from streambal.analysis.effects import analyze
     from streambal.engine.assigner import Assigner
+    from streambal.engine.routing.router import Router
     from streambal.online.balancer import Balancer
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "ConfigError",
     "InputError",
     "OutlierWarning",
+    "Router",
     "StateError",
     "StreambalError",
     "analyze",
@@ -27,6 +29,7 @@ __all__ = [
 _HOMES = {
     "Assigner": "streambal.engine.assigner",
     "Balancer": "streambal.online.balancer",
+    "Router": "streambal.engine.routing.router",
     "analyze": "streambal.analysis.effects",
 }
 

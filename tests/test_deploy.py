@@ -3,11 +3,13 @@
 import json
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import yaml
 
-from streambal.config import ENV_PREFIX, Settings, load_settings
+from streambal.config import ENV_PREFIX, Settings, load_settings, validated
+from streambal.config.experiments import experiments_of, is_database
 
 DEPLOY = Path(__file__).parent.parent / "deploy"
 
@@ -56,3 +58,15 @@ def test_the_kubernetes_manifests_are_valid(monkeypatch):
         "name": "STREAMBAL_INSTANCE_ID",
         "valueFrom": {"fieldRef": {"fieldPath": "metadata.name"}},
     }
+
+
+def test_the_replicated_service_has_valid_files(monkeypatch):
+    check("kubernetes-validate", "--strict", "kubernetes/service.yml")
+    check("check-jsonschema", "--builtin-schema", "vendor.compose-spec", "compose.service.yml")
+    config = next(yaml.safe_load_all((DEPLOY / "kubernetes" / "service.yml").read_text()))
+    environment = yaml.safe_load((DEPLOY / "compose.service.yml").read_text())["services"]["service"]["environment"]
+    del environment["PGPASSWORD"]
+    in_file = validated(Settings, tomllib.loads(config["data"]["experiments.toml"]))
+    for settings in (in_file, settings_from(environment, monkeypatch)):
+        (experiment,) = experiments_of(settings).values()
+        assert is_database(experiment.state) and "{" not in experiment.output

@@ -15,6 +15,7 @@ import pytest
 from streambal.config import Settings, validated
 from streambal.monitor.metrics import BY_ARM, BY_FEATURE, BY_OWNED_PARTITION, BY_PARTITION
 from tests.running import free_port
+from tests.service import stand_in
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -79,11 +80,23 @@ def test_the_live_walk_through_finds_its_planted_effect(tmp_path):
 
 
 def test_the_job_walk_through_and_router(tmp_path):
-    log = run_shell(walk_through("A job balancer"), tmp_path)
+    log = run_shell(walk_through("Jobs that must fit"), tmp_path)
+    assert re.findall(r'"status":"(new|no_room)"', log) == ["new", "new", "no_room", "new"]
     assert re.search(r'"released":true,"arm":"gpu-[12]"', log)
     workers = re.findall(r"(\S+): (\d+) jobs, \d+ cpu, (\d+) gpu, 0 running", log)
     assert sum(int(jobs) for _, jobs, _ in workers) == 500
     assert [gpus == "0" for _, _, gpus in workers] == [True, True, False, False]
+
+
+def test_the_proxy_walk_through(tmp_path):
+    with stand_in(0.1, 2) as (urls, _):
+        script = walk_through("Model servers").replace("http://127.0.0.1:8001,http://127.0.0.1:8002", ",".join(urls))
+        assert "data: [DONE]" in run_shell(script, tmp_path)
+
+
+def test_the_shards_walk_through(tmp_path):
+    log = run_shell(walk_through("Test shards"), tmp_path)
+    assert re.search(r"is 0\.\d+% over the lower bound", log) and 5 < log.count(".py\n") < 30
 
 
 def test_the_kafka_walk_through(tmp_path, broker):

@@ -12,6 +12,7 @@ from streambal.config import ArmChange
 from streambal.monitor.live import PAGE_HEADERS, Watcher
 from streambal.pages import render
 
+from ..access import Access
 from . import ofrep, routes
 from .bodies import SCHEMAS
 from .direct import NAMED, DirectPosts
@@ -28,7 +29,7 @@ def new_app() -> FastAPI:
     return FastAPI(title="streambal", version=version("streambal"), docs_url=None, redoc_url=None)
 
 
-def create_app(registry: Registry, watcher: Watcher, token: str | None, app: FastAPI | None = None) -> FastAPI:
+def create_app(registry: Registry, watcher: Watcher, access: Access, app: FastAPI | None = None) -> FastAPI:
     app = app or new_app()
 
     @app.exception_handler(Refusal)
@@ -84,5 +85,5 @@ def create_app(registry: Registry, watcher: Watcher, token: str | None, app: Fas
     app.openapi = openapi  # type: ignore[method-assign]
     direct = getattr(app.state, "direct", {}) | {"assign": routes.assign, "complete": routes.complete}
     app.add_middleware(DirectPosts, registry=registry, handlers=direct)
-    app.add_middleware(Guard, token=token)
+    app.add_middleware(Guard, access=access)
     return app

@@ -33,7 +33,7 @@ class AssignReply(BaseModel):
     arm: str
     probability: float | None = Field(description="The unit's chance of this arm, in a randomised design.")
     phase: int | None = Field(description="How many times the weights had changed.")
-    status: str = Field(description="new or repeat")
+    status: str = Field(description="new or repeat; or no_room, with an empty arm, for a job that fits nowhere")
 
 
 class ErrorReply(BaseModel):

@@ -14,12 +14,11 @@ from fastapi import FastAPI
 from streambal.config import ExperimentSettings, ServiceSettings
 from streambal.config.experiments import experiments_of
 from streambal.engine.responder import warm_up
-from streambal.errors import ConfigError
 from streambal.monitor.live import Watcher
 
+from ..access import Access
 from .app import create_app
 from .experiment import EXPECTED
-from .guard import is_loopback
 from .registry import Registry
 from .upgrade import DecliningUpgrades
 
@@ -29,8 +28,7 @@ _log = logging.getLogger("streambal")
 
 def serve(settings: ServiceSettings, reload: Callable[[], ServiceSettings], app: FastAPI | None = None) -> None:
     """Until SIGTERM or Ctrl-C. `app` may bring routes of its own."""
-    if not is_loopback(settings.host) and not (settings.token and settings.token.get_secret_value()):
-        raise ConfigError(f"host: {settings.host} is not loopback, so requests need a token; set STREAMBAL_TOKEN")
+    access = Access(settings.host, settings.token)
     experiments = experiments_of(settings)
     if hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
@@ -43,7 +41,7 @@ def serve(settings: ServiceSettings, reload: Callable[[], ServiceSettings], app:
         ):
             _warmed(experiments)
             config = uvicorn.Config(
-                create_app(registry, watcher, settings.token.get_secret_value() if settings.token else None, app),
+                create_app(registry, watcher, access, app),
                 http=DecliningUpgrades,
                 ws="none",
                 log_level="warning",

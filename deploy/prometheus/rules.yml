@@ -3,14 +3,14 @@ groups:
     rules:
       # A partition that is moving can be scraped from two instances at once, so each counts only once.
       - record: job_arm_feature:streambal_imbalance:sum
-        expr: sum by (job, arm, feature) (avg by (job, partition, arm, feature) (streambal_imbalance))
+        expr: sum by (job, experiment, arm, feature) (avg by (job, experiment, partition, arm, feature) (streambal_imbalance))
       - record: job_arm_feature:streambal_scaled_imbalance:sum
-        expr: sum by (job, arm, feature) (avg by (job, partition, arm, feature) (streambal_scaled_imbalance))
+        expr: sum by (job, experiment, arm, feature) (avg by (job, experiment, partition, arm, feature) (streambal_scaled_imbalance))
       - record: job:streambal_discrepancy:global
-        expr: max by (job) (abs(job_arm_feature:streambal_scaled_imbalance:sum))
+        expr: max by (job, experiment) (abs(job_arm_feature:streambal_scaled_imbalance:sum))
       # A partition's counters follow it, so rates are taken on each instance and then added.
       - record: job_arm:streambal_assignments:increase10m
-        expr: sum by (job, arm) (increase(streambal_assignments_total[10m]))
+        expr: sum by (job, experiment, arm) (increase(streambal_assignments_total[10m]))
 
   - name: streambal-alerts
     rules:
@@ -25,11 +25,11 @@ groups:
         expr: |
           abs(
             job_arm:streambal_assignments:increase10m
-              / on (job) group_left sum by (job) (job_arm:streambal_assignments:increase10m)
-            - avg by (job, arm) (streambal_arm_target_ratio)
+              / on (job, experiment) group_left sum by (job, experiment) (job_arm:streambal_assignments:increase10m)
+            - avg by (job, experiment, arm) (streambal_arm_target_ratio)
           ) > 0.05
-          and on (job) sum by (job) (job_arm:streambal_assignments:increase10m) > 2000
-          unless on (job) streambal_arm_load
+          and on (job, experiment) sum by (job, experiment) (job_arm:streambal_assignments:increase10m) > 2000
+          unless on (job, experiment) streambal_arm_load
         for: 15m  # longer than the window, which straddles a change of weights for 10 minutes
         labels: {severity: warning}
         annotations:
@@ -89,3 +89,17 @@ groups:
         labels: {severity: info}
         annotations:
           summary: Shadow refinement keeps skipping blocks.
+
+      - alert: StreambalExperimentUnavailable
+        expr: streambal_available == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: An experiment's requests are getting 503.
+
+      - alert: StreambalWorkerDown
+        expr: streambal_proxy_up == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A model server is failing its health checks.

@@ -211,3 +211,25 @@ tests:
       exp_alerts:
         - exp_labels: {severity: critical, partition: "0"}
           exp_annotations: {summary: Input was deleted before it was read.}
+- name: StreambalExperimentUnavailable fires only after a minute
+  interval: 1m
+  input_series:
+  - {series: streambal_available, values: 1 1 0 0 0 0}
+  alert_rule_test:
+  - {eval_time: 2m, alertname: StreambalExperimentUnavailable, exp_alerts: []}
+  - eval_time: 4m
+    alertname: StreambalExperimentUnavailable
+    exp_alerts:
+    - exp_labels: {severity: critical}
+      exp_annotations: {summary: An experiment's requests are getting 503.}
+- name: StreambalWorkerDown fires only after a minute
+  interval: 1m
+  input_series:
+  - {series: streambal_proxy_up, values: 1 1 0 0 0 0}
+  alert_rule_test:
+  - {eval_time: 2m, alertname: StreambalWorkerDown, exp_alerts: []}
+  - eval_time: 4m
+    alertname: StreambalWorkerDown
+    exp_alerts:
+    - exp_labels: {severity: warning}
+      exp_annotations: {summary: A model server is failing its health checks.}

@@ -11,7 +11,7 @@ from streambal.cli import options
 from streambal.cli.options import SectionedCommand, setting_options
 from streambal.cli.progress import progress_bar
 from streambal.cli.session import announce_compiling, reporting_errors
-from streambal.config import ServiceSettings, Settings, load_settings, validated
+from streambal.config import FileSettings, ProxySettings, ServiceSettings, Settings, load_settings, validated
 from streambal.errors import ConfigError
 
 _DESIGN = {"Arms": options.ARMS, "Features": options.FEATURES}
@@ -57,7 +57,7 @@ def run(config: str | None, **flags: Any) -> None:
 _SERVICE = {
     "Server": "port host state change_arms output",
     **_DESIGN,
-    "Jobs and changes": "capacity expire_after catch_up",
+    "Jobs and changes": "capacity hard_capacity expire_after reuse_ids catch_up",
     "Shadow blocks": options.BLOCKS,
 }
 
@@ -80,6 +80,61 @@ def serve(config: str | None, **flags: Any) -> None:
 
         announce_compiling()
         connect("http", "serve", settings, lambda: load_settings(flags, config).only(ServiceSettings))
+
+
+@click.command(cls=SectionedCommand)
+@setting_options({"Server": "port host", "Workers": "workers cache_tokens health_path worker_timeout"})
+def proxy(config: str | None, **flags: Any) -> None:
+    """Stand in front of OpenAI-compatible model servers, and send each request where it will wait least.
+
+    SIGHUP reloads the workers from --config, and SIGTERM lets streams finish. Metrics are at /metrics.
+
+    \b
+      streambal proxy --port 8000 --workers http://10.0.0.1:8000,http://10.0.0.2:8000
+    """
+    with reporting_errors():
+        from streambal.engine.connectors import connect
+
+        connect(
+            "proxy", "serve", load_settings(flags, config), lambda: load_settings(flags, config).only(ProxySettings)
+        )
+
+
+_SPLIT = {
+    "Workers": "columns arms seed",
+    "Output": "output output_format arm_column quiet",
+    "Values": "numeric durations sizes missing decimal where",
+    "Reading files": options.READING,
+}
+
+
+@click.command(cls=SectionedCommand)
+@click.argument("input")
+@setting_options(_SPLIT)
+def split(config: str | None, **flags: Any) -> None:
+    """Divide a known batch over workers, so that the most loaded one has as little as can be found.
+
+    --columns are each item's demands. The same file always gives the same split.
+
+    \b
+      streambal split tests.csv --columns seconds --arms 8 -o shards.csv
+    """
+    with reporting_errors():
+        settings = load_settings(flags, config)
+        from streambal.cli.summary import split_summary
+        from streambal.engine.connectors import open_source, scheme_of
+        from streambal.engine.splitting import split_source
+
+        unused = settings.model_fields_set & set(FileSettings.model_fields) - {*flags, "preset", "id"}
+        if unused:
+            raise ConfigError(f"{min(unused)}: a split does not use this setting")
+        if scheme_of(settings.input) != "file" or scheme_of(settings.output) != "file":
+            raise ConfigError("a split needs its whole batch, so its input and its output are files")
+        announce_compiling()
+        source = open_source(settings.changed(preset="load", id=None))
+        result = split_source(source)
+        if not settings.quiet:
+            click.echo(split_summary(result, source.settings), err=True)
 
 
 @click.command(cls=SectionedCommand)

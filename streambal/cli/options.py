@@ -15,7 +15,7 @@ FEATURES = (
     "numeric boolean categorical dates durations sizes multi_select choice_separator date_order weights max_levels "
     "missing not_missing decimal where"
 )
-EVENTS = "assigned catch_up event eligible time time_unit max_time_jump capacity expire_after"
+EVENTS = "assigned catch_up event eligible time time_unit max_time_jump capacity hard_capacity expire_after reuse_ids"
 BLOCKS = "block block_method block_size block_effort block_wait proposals"
 READING = "format encoding delimiter header skip_lines sheet"
 WRITING = "output output_format arm_column on_error rejects follow"

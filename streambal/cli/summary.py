@@ -1,5 +1,7 @@
 """The summary that closes a run."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from streambal.arrays import Floats
@@ -7,6 +9,9 @@ from streambal.config import Design
 from streambal.engine.status import Status
 from streambal.features.description import columns_text
 from streambal.text import figure, in_column_order, text_table
+
+if TYPE_CHECKING:
+    from streambal.offline.splitting import Split
 
 _MOST_ROWS, _MOST_MEANS = 40, 4
 _NOTABLE = {
@@ -17,6 +22,7 @@ _NOTABLE = {
     "completed": "completions",
     "ignored_completions": "ignored completions",
     "expired": "expired jobs",
+    "no_room": "jobs with no room, and no arm",
 }
 
 
@@ -62,6 +68,16 @@ def summary(status: Status, settings: Design) -> str:
             f"Shadow blocks: {shadow['refined']:,.0f} refined, {shadow['skipped']:,.0f} skipped; "
             f"refined prefix discrepancy {figure(shadow['prefix_discrepancy'])}."
         )
+    return "\n".join(lines)
+
+
+def split_summary(result: "Split", settings: Design) -> str:
+    counts = np.bincount(result.arms, minlength=len(settings.arms))
+    rows = [[name, f"{counts[k]:,}", *map(figure, result.totals[k])] for k, name in enumerate(settings.arms)]
+    lines = [text_table(["arm", "items", *settings.columns], rows, _MOST_ROWS), ""]
+    lines.append(f"The worst load is {result.excess:.2%} over the lower bound, which no split can beat.")
+    if result.lower_bound > 1:
+        lines.append(f"One item alone is {result.lower_bound:.3g} times a fair share; only dividing it would help.")
     return "\n".join(lines)
 
 

@@ -96,6 +96,8 @@ class Design(Strict):
     )
     capacity: Amounts = Field(default={}, description="Every worker's capacity, as cpu=64,memory=256.")
     worker_capacity: dict[Name, Amounts] = Field(default={}, description="Capacities of particular workers.")
+    hard_capacity: bool = Field(default=False, description="Pack jobs, and never place one where it does not fit.")
+    reuse_ids: bool = Field(default=False, description="A finished job's id starts a new job, as a retry's does.")
     expire_after: Seconds | None = Field(
         default=None, description="Seconds, or 15m or 2h, after which an unfinished job is released."
     )
@@ -176,9 +178,11 @@ class Design(Strict):
             for name in names if self.columns else ():
                 if name not in self.columns:
                     raise ValueError(f"{field}: {shown(name)} is not in columns{suggestion(name, self.columns)}")
-        for field in ("eligible", "expire_after", "worker_capacity"):
+        for field in ("eligible", "expire_after", "worker_capacity", "hard_capacity", "reuse_ids"):
             if getattr(self, field) and not self.tracks_load:
                 raise ValueError(f"{field} needs the load preset with the greedy policy, and no held blocks")
+        if self.hard_capacity and not (self.capacity or self.worker_capacity):
+            raise ValueError("hard_capacity needs the workers' capacities, as in --capacity cpu=64,gpu=8")
         if self.capacity and self.preset != "load":
             raise ValueError("capacity needs the load preset")
         if self.catch_up and (self.block == "hold" or self.tracks_load):

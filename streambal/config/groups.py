@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, FiniteFloat, JsonValue, SecretStr, StrictBool, StrictInt, StrictStr, model_validator
 
 from streambal.config.design import Design
-from streambal.config.types import Name, Names, Options, Strict
+from streambal.config.types import Name, Names, Options, Origins, Seconds, Strict
 from streambal.errors import shown
 
 
@@ -69,11 +69,27 @@ class ExperimentSettings(RunSettings):
         return self
 
 
-class ServiceSettings(ExperimentSettings):
-    experiments: dict[Name, dict[str, Any]] = Field(default={}, repr=False, description="A table for each experiment.")
+class ListeningSettings(Strict):
     host: str = Field(default="127.0.0.1", description="Address to bind; any but loopback needs STREAMBAL_TOKEN.")
     port: int = Field(default=8000, ge=0, le=65535, description="Port to bind.")
     token: SecretStr | None = Field(default=None, description="Bearer token that requests must carry.")
+
+
+class ServiceSettings(ExperimentSettings, ListeningSettings):
+    experiments: dict[Name, dict[str, Any]] = Field(default={}, repr=False, description="A table for each experiment.")
+
+
+class ProxySettings(ListeningSettings):
+    workers: Origins = Field(default=[], description="The model servers, as http://HOST:PORT,http://HOST:PORT.")
+    cache_tokens: int = Field(
+        default=2_000_000,
+        ge=0,
+        le=100_000_000,
+        description="Tokens of earlier prompts that a worker keeps; 0 for none.",
+    )
+    health_path: str = Field(default="/health", pattern=r"^/[!-~]*$", description="What health checks ask for.")
+    worker_timeout: Seconds = Field(default=600.0, description="Seconds for which a worker may send nothing.")
+    worker_key: SecretStr | None = Field(default=None, description="The API key that the workers require.")
 
 
 class KafkaSettings(RunSettings):
@@ -110,5 +126,5 @@ class WatchSettings(Strict):
     quiet: bool = Field(default=False, description="No progress bar and no summary.")
 
 
-class Settings(FileSettings, ServiceSettings, KafkaSettings, WatchSettings):
+class Settings(FileSettings, ServiceSettings, KafkaSettings, ProxySettings, WatchSettings):
     """Every group, flat, as flags, variables and TOML keys are."""

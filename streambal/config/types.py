@@ -94,6 +94,14 @@ def _with_units(kind: str) -> BeforeValidator:
     return BeforeValidator(read)
 
 
+def _origin(url: str) -> str:
+    """Clients send /v1 themselves, so it is dropped here."""
+    found = re.fullmatch(r"(https?://(?:[A-Za-z0-9_.-]+|\[[0-9A-Fa-f:.]+\])(?::([0-9]{1,5}))?)(?:/v1)?/?", url)
+    if not found or int(found[2] or 0) > 65535:
+        raise ValueError("expected http://HOST:PORT, with no path; a key goes in STREAMBAL_WORKER_KEY")
+    return found[1]
+
+
 def _divisible(amount: float) -> float:
     if 0 < amount < 1e-30:
         raise ValueError("it must be 0, or at least 1e-30")
@@ -106,6 +114,7 @@ Seconds = Annotated[float, Field(gt=0, le=1e30), _with_units("duration")]
 Options = Annotated[dict[str, str], BeforeValidator(_split_options)]
 Conditions = Annotated[dict[str, list[str]], BeforeValidator(_split_conditions)]
 Names = Annotated[list[str], BeforeValidator(_split_list)]
+Origins = Annotated[list[Annotated[str, AfterValidator(_origin)]], BeforeValidator(_split_list)]
 Columns = Annotated[list[str], BeforeValidator(_split_columns)]
 Amounts = Annotated[dict[str, Amount], BeforeValidator(_split_pairs)]
 Arms = Annotated[dict[Name, Amount], BeforeValidator(_split_arms), AfterValidator(named_weights)]

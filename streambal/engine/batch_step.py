@@ -7,7 +7,7 @@ import numpy as np
 
 from streambal.arrays import Ints
 from streambal.config import ArmChange
-from streambal.engine.allocation.allocator import Allocated, Units
+from streambal.engine.allocation.allocator import NO_ROOM, Allocated, Units
 from streambal.engine.records.batch import Assignment, Outcome
 from streambal.engine.records.reading import COMPLETE, FORGET, SKIP, Reading
 from streambal.engine.state.tables import Unit
@@ -108,15 +108,26 @@ class BatchStep:
                 stream.allocator.release(None, {})  # where there are no jobs at all, that is the thing to say
                 raise InputError("a completion needs its job's id; name the id column with --id")
             self._answer(row, stream.complete(unit_id, reading.amounts(row, stream.design.columns)))
-        elif unit_id is not None and (unit_id in self._earlier or self._has_come(unit_id)):
-            self._repeats.append((row, unit_id))
-        else:
+        elif not (unit_id is not None and self._is_repeat(row, unit_id)):
             if unit_id is not None:
                 self._first_rows[unit_id] = row
             if is_plain:
                 self._waiting.append(row)
             else:
                 self._allocate(np.array([row]), assigned, eligible)
+
+    def _is_repeat(self, row: int, unit_id: str) -> bool:
+        """If it is, it gets its answer."""
+        if not (unit_id in self._earlier or self._has_come(unit_id)):
+            return False
+        if not self._stream.design.reuse_ids:
+            self._repeats.append((row, unit_id))
+            return True
+        unit = self._stream.holder_of(unit_id)
+        if unit:
+            self._answer(row, unit.repeated())
+            self._stream.counters["repeats"] += 1
+        return unit is not None
 
     def _has_come(self, unit_id: str) -> bool:
         return unit_id in self._first_rows and self._first_rows[unit_id] not in self._reading.problems
@@ -162,9 +173,18 @@ class BatchStep:
                 done, rows = rows[: len(allocated.arms)], rows[len(allocated.arms) :]
                 self._note(done, allocated)
                 if allocated.refusal:
-                    self._refuse(int(rows[0]), Problem(allocated.refusal, self._role_at_fault(int(rows[0]))))
+                    self._turn_away(int(rows[0]), allocated.refusal)
                     rows = rows[1:]
                     break
+
+    def _turn_away(self, row: int, reason: str) -> None:
+        if reason != NO_ROOM:
+            self._refuse(row, Problem(reason, self._role_at_fault(row)))
+            return
+        self._answer(row, Assignment("", status=NO_ROOM))
+        self._stream.counters[NO_ROOM] += 1
+        if self._reading.ids:  # nothing is kept, so that the job can ask again
+            self._first_rows.pop(self._reading.ids[row] or "", None)
 
     def _note(self, rows: Ints, allocated: Allocated) -> None:
         stream, answers = self._stream, self._stream.allocator.answers

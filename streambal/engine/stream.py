@@ -20,7 +20,7 @@ from streambal.features.single import RecordEncoder
 from streambal.online.rng import derive
 
 COUNTERS = ("records", "assigned", "repeats", "rejected", "completed", "ignored_completions", "expired")
-LATER_COUNTERS = ("passed_over", "unpicked")  # format 1 has none of these
+LATER_COUNTERS = ("passed_over", "unpicked", "no_room")  # format 1 has none of these
 _UNMET_BY = 0.02
 _UNITS_BEFORE_UNMET = 2000
 
@@ -51,7 +51,7 @@ class Stream:
         expires = self.design.expire_after
         if expires:
             self.expire(now, unit_id)
-        if unit_id is not None and (unit := self.tables.get(unit_id)):
+        if unit_id is not None and (unit := self.holder_of(unit_id)):
             counters["records"] += 1
             counters["repeats"] += 1
             return unit.repeated()
@@ -67,6 +67,11 @@ class Stream:
             started = self.starting_time if expires else None
             self.tables.put_one(Unit(unit_id, answer.arm, answer.probability, answer.phase, started, job))
         return answer
+
+    def holder_of(self, unit_id: str) -> Unit | None:
+        """The unit that a record with this id would repeat."""
+        unit = self.tables.get(unit_id)
+        return None if unit and self.design.reuse_ids and not unit.job else unit
 
     def complete(self, unit_id: str, actual: Mapping[str, float]) -> Assignment:
         unit = self.tables.get(unit_id)

@@ -41,6 +41,7 @@ BY_PARTITION: dict[str, tuple[str, Reading]] = {
     "completions_total": ("Jobs released by a completion.", _counter("completed")),
     "ignored_completions_total": ("Unknown, repeated or late completions.", _counter("ignored_completions")),
     "expired_jobs_total": ("Jobs released because they ran too long.", _counter("expired")),
+    "no_room_jobs_total": ("Jobs that fitted on no worker.", _counter("no_room")),
     "held_records": ("Records waiting for their block.", lambda s: s.held),
     "last_record_timestamp_seconds": (
         "When a record last came, or the partition opened.",

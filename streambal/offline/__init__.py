@@ -1,4 +1,4 @@
-"""Colorings of a whole block of vectors; docs/paper.md maps each to its source.
+"""Colorings of a whole block of vectors, which docs/paper.md maps to their sources, and `split` for a batch of jobs.
 
 Rows are items. A coloring gives each a sign, and discrepancy here is that of the signed sum, which is
 twice the imbalance of two equal arms.
@@ -12,6 +12,7 @@ from streambal.offline.leverage import SamplingConstants, find_vector, leverage_
 from streambal.offline.prefix import PrefixConstants, gaussian_sampling, prefix_partial_coloring, prefix_spencer
 from streambal.offline.refinement import refine
 from streambal.offline.spencer import sample_spencer
+from streambal.offline.splitting import split
 
 __all__ = [
     "Coloring",
@@ -29,4 +30,5 @@ __all__ = [
     "sample_beck_fiala",
     "sample_random_split",
     "sample_spencer",
+    "split",
 ]

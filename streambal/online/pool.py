@@ -20,6 +20,7 @@ ITEMS, PEAK, COIN_PEAK = range(3)
 # The potential is Σ I² + OVERLOAD · Σ max(I, 0)³ over imbalances I. With completions it is the overloaded
 # worker that sets the gap, so overload has to cost more than idleness.
 _OVERLOAD = 0.5
+_ROUNDING = 1 + 1e-12  # ten jobs of 0.1 fit in 1
 
 
 class Pool:
@@ -30,12 +31,13 @@ class Pool:
         self.tables = np.zeros((5, 0, 0))
         self.resources = np.zeros((5, 0))
         self.scalars = np.zeros(3)
+        self.limits = np.zeros((0, 0))  # workers × resources, where capacity is hard; infinite for no limit
 
     def place(self, demands: Floats, allowed: Flags, forced: int = -1) -> Ints:
         """Each job's worker, and the coin's. Stops before the first job that no allowed worker can take."""
         chosen = np.empty((len(demands), 2), dtype=np.int64)
-        done = _place(self.tables, self.resources, self.scalars, self._key, demands, allowed, forced, chosen)
-        return chosen[:done]
+        arrays = self.tables, self.resources, self.scalars, self.limits
+        return chosen[: _place(*arrays, self._key, demands, allowed, forced, chosen)]
 
     def release(self, demand: Floats, worker: int, coin_worker: int, is_older: bool) -> None:
         """A worker of −1 has left since the job was placed. An older job predates the last change of workers."""
@@ -98,6 +100,7 @@ def _place(
     tables: Floats,
     resources: Floats,
     scalars: Floats,
+    limits: Floats,
     key: rng.Bits,
     demands: Floats,
     allowed: Flags,
@@ -114,6 +117,8 @@ def _place(
             able[k] = allowed[k]
             for j in range(dim):
                 able[k] &= demand[j] == 0.0 or shares[k, j] > 0.0
+                if len(limits) and demand[j] > 0.0:
+                    able[k] &= tables[LOAD, k, j] + demand[j] <= limits[k, j] * _ROUNDING
             able_share += able[k] * shares[k, 0]
         if able_share == 0.0 and forced < 0:
             return i
@@ -129,6 +134,9 @@ def _place(
                 totals[j] += (tables[LOAD, k, j] + tables[CREDIT, k, j]) * (shares[k, j] > 0.0)
             step = demand[j] * scale
             for k in range(workers):
+                if len(limits):  # best fit, which keeps whole workers free for large jobs
+                    costs[k] += (limits[k, j] - tables[LOAD, k, j]) * scale if limits[k, j] < math.inf else 0.0
+                    continue
                 before = (tables[LOAD, k, j] + tables[CREDIT, k, j] - shares[k, j] * totals[j]) * scale
                 costs[k] += step * (2.0 * before + step) + _OVERLOAD * (
                     max(before + step, 0.0) ** 3 - max(before, 0.0) ** 3

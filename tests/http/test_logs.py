@@ -19,6 +19,10 @@ from tests.service import arms_for, service, stop
 PEOPLE = people(400)
 
 
+def units_in(result):
+    return sum(arm["units"] for arm in result.arms.values())
+
+
 class Experiment:
     """What `serve` runs, without the server."""
 
@@ -61,7 +65,7 @@ class Experiment:
         ages = {record["id"]: record["age"] for record in PEOPLE}
         outcomes = [{"id": key, "y": ages[key] + 5 * int(arm)} for key, arm in self.given.items()]
         result = analyze(self.logs(), "y", outcomes=outcomes, replays=0)
-        assert (result.units, result.effects[0].adjusted) == (len(self.given), pytest.approx(5))
+        assert (units_in(result), result.effects[0].adjusted) == (len(self.given), pytest.approx(5))
 
 
 @pytest.mark.parametrize("log", ["log.jsonl", "log.jsonl.gz"])
@@ -121,7 +125,7 @@ def test_rotation_loses_no_line(tmp_path, how, rotated):
     experiment.run(PEOPLE[150:300])
     experiment.check()
     outcomes = [{"id": record["id"], "y": record["age"]} for record in PEOPLE[:100]]
-    assert analyze(tmp_path / rotated, "y", outcomes=outcomes, replays=0).units == 100
+    assert units_in(analyze(tmp_path / rotated, "y", outcomes=outcomes, replays=0)) == 100
 
 
 @pytest.mark.parametrize("after_rotation", [0, 50])

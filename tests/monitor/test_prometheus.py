@@ -13,6 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.broker import Topics
 from tests.features.test_encoder import running_scores
 from tests.running import COLUMNS, COMMAND, background, free_port, is_listening, people, read_csv, wait_until, write_csv
+from tests.service import service, stand_in
 from tests.streams import imbalance_path
 
 ROOT = Path(__file__).parents[2]
@@ -106,7 +107,7 @@ def test_a_real_prometheus_answers_every_dashboard_query(tmp_path, broker, progr
     topics.send(values)
 
     def answers(query, job):
-        expression = query.replace("$job", job).replace("$__rate_interval", "15s")
+        expression = query.replace("$job", job).replace("$experiment", "").replace("$__rate_interval", "15s")
         reply = (
             httpx.get(f"http://127.0.0.1:{web}/api/v1/query", params={"query": expression})
             if is_listening(web)
@@ -120,8 +121,12 @@ def test_a_real_prometheus_answers_every_dashboard_query(tmp_path, broker, progr
 
     def all_answered():
         topics.send(values)
+        proxy.post("/v1/completions", json={"prompt": "hello", "stream": True})
         return all(
-            np.isfinite(answers(query, "jobs" if "arm_load" in query else "experiment") or np.nan).all()
+            np.isfinite(
+                answers(query, "jobs" if "arm_load" in query else "proxy" if "proxy" in query else "experiment")
+                or np.nan
+            ).all()
             for query in queries
         )
 
@@ -132,10 +137,12 @@ def test_a_real_prometheus_answers_every_dashboard_query(tmp_path, broker, progr
         jobs = stack.enter_context(
             following(write_csv(tmp_path / "in.csv", people(50)), 50, "--columns", "age", "--preset", "load")
         )
-        # The shipped file, with these two engines in place of its DNS look-up.
+        (worker,), _ = stack.enter_context(stand_in(0.1, 1))
+        proxy = stack.enter_context(service("--workers", worker, subcommand="proxy"))
+        # The shipped file, with these processes in place of its DNS look-up.
         config = yaml.safe_load(RULES.with_name("prometheus.yml").read_text())
         config |= {"global": {"scrape_interval": "1s", "evaluation_interval": "1s"}, "rule_files": [str(RULES)]}
-        targets = {"experiment": port, "jobs": jobs}
+        targets = {"experiment": port, "jobs": jobs, "proxy": proxy.base_url.port}
         config["scrape_configs"] = [
             {"job_name": job, "static_configs": [{"targets": [f"127.0.0.1:{at}"]}]} for job, at in targets.items()
         ]

@@ -12,6 +12,8 @@ from streambal.engine.records.batch import Assignment
 from streambal.engine.status import Balance
 from streambal.online.walk import NO_STRATA
 
+NO_ROOM = "no_room"  # a refusal that is an answer, and not a bad record
+
 
 class Units(NamedTuple):
     """New units, in order."""

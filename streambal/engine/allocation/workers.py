@@ -8,7 +8,7 @@ import orjson
 from streambal import codec
 from streambal.arrays import Floats
 from streambal.config import ArmChange, Design
-from streambal.engine.allocation.allocator import Allocated, Units
+from streambal.engine.allocation.allocator import NO_ROOM, Allocated, Units
 from streambal.engine.records.batch import Assignment
 from streambal.engine.status import Balance
 from streambal.errors import ConfigError, shown, suggestion
@@ -86,6 +86,8 @@ class WorkerAllocator:
         units = np.nansum(stated, axis=0) / np.maximum(1, (stated > 0).sum(axis=0))
         self._pool.describe_resources(self._encoder.scaler.weights, units)
         self._pool.arrange(previous, np.nan_to_num(stated, nan=1.0) * self.shares[:, np.newaxis], np.array(changed))
+        if self._design.hard_capacity:
+            self._pool.limits = np.where(np.isnan(stated), np.inf, stated)
 
     def allocate(self, units: Units) -> Iterator[Allocated]:
         eligible = units.eligible
@@ -95,7 +97,7 @@ class WorkerAllocator:
             chosen = self._pool.place(demands, allowed, units.given_arm)
             placed = demands[: len(chosen)]
             jobs = list(map(self._job, chosen.tolist(), placed.tolist())) if units.have_ids else None
-            refusal = _UNPLACEABLE if len(placed) < len(demands) else None
+            refusal = None if len(placed) == len(demands) else NO_ROOM if self._design.hard_capacity else _UNPLACEABLE
             yield Allocated(self._encoder.scaler.scale(placed), chosen[:, 0], jobs, refusal)
 
     def allocate_one(self, features: Floats, stratum: int, has_id: bool) -> tuple[Assignment, str | None] | None:

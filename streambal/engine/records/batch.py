@@ -20,10 +20,11 @@ class Assignment:
     """The answer for one record.
 
     Attributes:
-        arm: The arm's name; empty for a control record that concerns no arm.
+        arm: The arm's name; empty for a record that got none.
         probability: The chance that the unit had of this arm, where the design fixes one.
         phase: How many times the weights had changed before the unit was assigned.
-        status: "new" or "repeat" for a unit; "released", "ignored" or "changed" for a control record.
+        status: "new" or "repeat" for a unit, or "no_room" for a job that fits nowhere; "released", "ignored" or
+            "changed" for a control record.
     """
 
     arm: str

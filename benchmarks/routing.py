@@ -1,0 +1,173 @@
+"""Time to first token on simulated servers, beside other routers' rules.
+
+python -m benchmarks.routing        reports on the second half of each trace
+python -m benchmarks.routing tune   tries each rule's settings on the first half
+"""
+
+import functools
+import heapq
+import itertools
+import random
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+from benchmarks.common import data_file, table
+from benchmarks.model_server import CACHE_TOKENS, ModelServer, Request, read_trace, saturation
+from streambal.engine.routing import router
+from streambal.engine.routing.prefixes import Prefixes
+
+TRACES = {"Azure": "azure_llm_conv.csv", "Mooncake": "mooncake_conversation.jsonl"}
+CELLS = list(itertools.product(TRACES, (8, 32), (0.5, 0.85, 0.95)))
+
+
+class Peer:
+    """The books that the other rules keep. They remember prefixes as well as we do, and break ties at random."""
+
+    def __init__(self, workers, clock, *settings):
+        self.running, self.waiting, self.settings = [0] * workers, [0.0] * workers, settings
+        self.caches, self.random = [Prefixes(CACHE_TOKENS) for _ in range(workers)], random.Random(1)
+        self.workers = range(workers)
+
+    def least(self, values, among=None):
+        best = min(values[k] for k in among or self.workers)
+        return self.random.choice([k for k in among or self.workers if values[k] == best])
+
+    def send(self, prompt):
+        uncached = [cache.uncached(prompt) for cache in self.caches] if prompt.blocks else None
+        uncached = uncached or [prompt.tokens] * len(self.caches)
+        k = self.choose(prompt.tokens, uncached)
+        self.caches[k].remember(prompt)
+        self.running[k] += 1
+        self.waiting[k] += uncached[k]
+        return k, lambda: self._change(self.waiting, k, uncached[k]), lambda: self._change(self.running, k, 1)
+
+    def _change(self, values, k, amount):
+        values[k] -= amount
+
+
+class LeastConnections(Peer):
+    def choose(self, tokens, uncached):
+        return self.least(self.running)
+
+
+class TwoChoices(Peer):
+    def choose(self, tokens, uncached):
+        return self.least(self.running, self.random.sample(self.workers, 2))
+
+
+class CacheAware(Peer):
+    """SGLang's: the best match if it is good enough and the loads are near one another, else the least loaded."""
+
+    def choose(self, tokens, uncached):
+        threshold, gap, ratio = self.settings
+        most, fewest = max(self.running), min(self.running)
+        if (most - fewest > gap and most > ratio * fewest) or 1 - min(uncached) / tokens <= threshold:
+            return self.least(self.running)
+        return self.least(self.running, [k for k in self.workers if uncached[k] == min(uncached)])
+
+
+class TokenLoad(Peer):
+    """llm-d's: the least uncached tokens that await a first byte, among the workers with affinity unless they lag."""
+
+    def choose(self, tokens, uncached):
+        threshold, penalty = self.settings
+        loads = [waiting + own for waiting, own in zip(self.waiting, uncached, strict=True)]
+        sticky = [k for k in self.workers if 1 - uncached[k] / tokens >= threshold]
+        if sticky and min(self.waiting[k] for k in sticky) - min(self.waiting) > penalty:
+            sticky = None
+        return self.least(loads, sticky)
+
+
+class Ours:
+    def __init__(self, workers, clock, *settings):
+        if settings:
+            router.UNCACHED, router.IN_FLIGHT = settings
+        self._router = router.Router(map(str, range(workers)), clock=clock)
+
+    def send(self, prompt):
+        dispatch = self._router.route(prompt)
+        return int(dispatch.worker), dispatch.first_byte, dispatch.finish
+
+
+# Each with the best settings that `tune` found.
+RULES = {
+    "least connections": (LeastConnections,),
+    "two choices": (TwoChoices,),
+    "SGLang's": (CacheAware, 0.3, 64, 1.5),
+    "llm-d's": (TokenLoad, 0.8, 50_000),
+    "streambal": (Ours,),
+}
+TRIED = [
+    *((CacheAware, threshold, gap, 1.5) for threshold in (0.1, 0.3) for gap in (8, 64)),
+    *((TokenLoad, threshold, penalty) for threshold in (0.3, 0.8) for penalty in (30_000, 150_000)),
+    *((Ours, uncached, in_flight) for uncached in (2, 5) for in_flight in (0.003, 0.01, 0.03)),
+]
+
+
+def waits(trace, rule, slowness, rate, seed):
+    """Each request's time to first token, with Poisson arrivals, and without the first tenth."""
+    now, servers, found = 0.0, [ModelServer(slowness=slow) for slow in slowness], np.empty(len(trace))
+    chooser, is_busy = rule[0](len(servers), lambda: now, *rule[1:]), [False] * len(servers)
+    arrivals = np.random.default_rng(seed).exponential(1 / rate, len(trace)).cumsum().tolist()
+    events, sent, answered = [(arrivals[0], -1)], 0, 0
+    while answered < len(trace):
+        now, k = heapq.heappop(events)
+        if k < 0:
+            k, on_first, on_last = chooser.send(trace[sent][0])
+            servers[k].add(Request(*trace[sent], (sent, on_first, on_last)))
+            if (sent := sent + 1) < len(trace):
+                heapq.heappush(events, (arrivals[sent], -1))
+            if is_busy[k]:
+                continue
+        else:
+            first, last = servers[k].end_step()
+            for index, on_first, _ in (request.owner for request in first):
+                found[index], answered = now - arrivals[index], answered + 1
+                on_first()
+            for request in last:
+                request.owner[2]()
+        is_busy[k] = (seconds := servers[k].step()) is not None
+        if is_busy[k]:
+            heapq.heappush(events, (now + seconds, k))
+    return found[len(trace) // 10 :]
+
+
+@functools.cache
+def half_of(name, half):
+    whole = read_trace(data_file(TRACES[name]))
+    trace = whole[len(whole) // 2 :] if half else whole[: len(whole) // 2]
+    return trace, saturation(trace)
+
+
+def quantiles(half, seeds, rule, cell):
+    (_, workers, load), (trace, most) = cell, half_of(cell[0], half)
+    found = [waits(trace, rule, [1.0] * workers, load * workers * most, seed) for seed in range(seeds)]
+    return np.quantile(np.concatenate(found), [0.5, 0.99])
+
+
+def measure(rules, half, seeds):
+    """Rules × cells × (p50, p99)."""
+    with ProcessPoolExecutor(2) as pool:
+        found = pool.map(functools.partial(quantiles, half, seeds), *zip(*itertools.product(rules, CELLS), strict=True))
+        return np.reshape(list(found), (len(rules), len(CELLS), 2))
+
+
+def pair(values):
+    return f"{values[0]:.3f} / {values[1]:.2f}"
+
+
+if __name__ == "__main__":
+    is_tuning = sys.argv[1:] == ["tune"]
+    results = measure(TRIED, 0, 1) if is_tuning else measure(list(RULES.values()), 1, 3)
+    means, behind = np.exp(np.log(results).mean(axis=1)), (results / results.min(axis=0)).max(axis=1)
+    if is_tuning:
+        rows = [
+            [rule[0].__name__, rule[1:], *map(pair, both)] for rule, *both in zip(TRIED, means, behind, strict=True)
+        ]
+        table("On the first halves", ["rule", "settings", "geometric mean", "worst cell, of the best"], rows)
+    else:
+        rows = [[f"{n}, {k}, {load:.0%}", *map(pair, results[:, i])] for i, (n, k, load) in enumerate(CELLS)]
+        rows += [["geometric mean", *map(pair, means)], ["worst cell, of the best", *map(pair, behind)]]
+        table("Time to first token, p50 / p99 in seconds", ["trace, workers, load", *RULES], rows)

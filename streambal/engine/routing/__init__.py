@@ -1,0 +1,1 @@
+"""Routing requests to model servers, so that the first token comes soon."""
