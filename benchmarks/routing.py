@@ -83,7 +83,7 @@ class TokenLoad(Peer):
 class Ours:
     def __init__(self, workers, clock, *settings):
         if settings:
-            router.UNCACHED, router.IN_FLIGHT = settings
+            router.UNCACHED, router.IN_FLIGHT, router.HELD = settings
         self._router = router.Router(map(str, range(workers)), clock=clock)
 
     def send(self, prompt):
@@ -95,14 +95,14 @@ class Ours:
 RULES = {
     "least connections": (LeastConnections,),
     "two choices": (TwoChoices,),
-    "SGLang's": (CacheAware, 0.3, 64, 1.5),
-    "llm-d's": (TokenLoad, 0.8, 50_000),
+    "SGLang's": (CacheAware, 0.1, 8, 1.5),
+    "llm-d's": (TokenLoad, 0.8, 10_000),
     "streambal": (Ours,),
 }
 TRIED = [
     *((CacheAware, threshold, gap, 1.5) for threshold in (0.1, 0.3) for gap in (8, 64)),
-    *((TokenLoad, threshold, penalty) for threshold in (0.3, 0.8) for penalty in (30_000, 150_000)),
-    *((Ours, uncached, in_flight) for uncached in (2, 5) for in_flight in (0.003, 0.01, 0.03)),
+    *((TokenLoad, threshold, penalty) for threshold in (0.3, 0.8) for penalty in (10_000, 30_000, 150_000)),
+    *((Ours, uncached, 0.01, held) for uncached in (2, 5) for held in (0, 0.01, 0.025)),
 ]
 
 

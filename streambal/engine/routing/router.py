@@ -11,8 +11,9 @@ from streambal.engine.routing.prompts import Prompt, prompt_of
 from streambal.errors import ConfigError, InputError
 
 CACHE_TOKENS = 2_000_000
-# A worker's cost is its waiting tokens + UNCACHED · the prompt's own + IN_FLIGHT · the mean prompt · its requests.
-UNCACHED, IN_FLIGHT = 5.0, 0.01
+# A worker's cost is its waiting tokens + UNCACHED · the prompt's own + IN_FLIGHT · the mean prompt · its requests
+# + HELD · their prompts. The last keeps long prompts apart, so that none waits for a worker's memory.
+UNCACHED, IN_FLIGHT, HELD = 2.0, 0.01, 0.01
 _FIRST_RATE = 7000.0  # tokens a second, until some have been seen
 _PRIOR_SECONDS, _MEMORY_SECONDS = 2.0, 60.0  # of prefilling
 _ALIKE = 0.25  # measured speeds that differ by less than this, as a logarithm, are taken for noise
@@ -37,7 +38,7 @@ class _Worker:
     def __init__(self, name: str, cache_tokens: float) -> None:
         self.name, self.prefixes, self.speed = name, Prefixes(cache_tokens), _Speed()
         self.is_draining = False
-        self.in_flight = self.last_turn = self.streams_waiting = 0
+        self.in_flight = self.held = self.last_turn = self.streams_waiting = 0
         self.pending: dict[Dispatch, None] = {}  # requests that may not be prefilled yet, oldest first
         self.rate, self.slowness = _FIRST_RATE, 1.0
         self.waiting = self.waiting_at = self.busy_since = 0.0
@@ -56,7 +57,7 @@ class Dispatch:
     def __init__(self, router: "Router", worker: _Worker, prompt: Prompt) -> None:
         self.worker, self._router, self._target = worker.name, router, worker
         self._uncached, self.is_streamed = worker.prefixes.uncached(prompt), prompt.is_streamed
-        self._is_running = True
+        self._tokens, self._is_running = round(prompt.tokens), True
 
     def first_byte(self) -> None:
         """Call this when a streamed reply's first token comes."""
@@ -119,8 +120,8 @@ class Router:
             crowding = IN_FLIGHT * max(1.0, self._mean_prompt)
 
             def rank(one: _Worker) -> tuple[float, int]:
-                tokens = one.waiting_now(now) + UNCACHED * one.prefixes.uncached(prompt) + crowding * one.in_flight
-                return tokens * one.slowness, one.last_turn
+                tokens = one.waiting_now(now) + UNCACHED * one.prefixes.uncached(prompt)
+                return (tokens + crowding * one.in_flight + HELD * one.held) * one.slowness, one.last_turn
 
             active = [worker for worker in self._workers.values() if not worker.is_draining]
             worker = min([one for one in active if one.name not in avoid] or active, key=rank)
@@ -155,6 +156,7 @@ class Router:
             worker.streams_waiting += 1
         worker.waiting, worker.waiting_at = waiting + dispatch._uncached, now
         worker.in_flight, worker.last_turn = worker.in_flight + 1, self._turn
+        worker.held += dispatch._tokens
         worker.pending[dispatch] = None
         worker.prefixes.remember(prompt)
         return dispatch
@@ -200,6 +202,7 @@ class Router:
                 dispatch._is_running = False
                 self._leave_queue(dispatch, is_prefilled=False)
                 dispatch._target.in_flight -= 1
+                dispatch._target.held -= dispatch._tokens
                 self._drop_if_drained(dispatch._target)
 
     def _drop_if_drained(self, worker: _Worker) -> None:
