@@ -62,7 +62,7 @@ def commands(folder, port, ports, vllm_router):
         free_port(),
     ]
     if vllm_router:
-        found["vllm-router, cache_aware"] = [vllm_router, *listening, "--log-level", "warn", "--worker-urls", *urls]
+        found["vllm-router, cache_aware"] = [vllm_router, *listening, "--log-level", "error", "--worker-urls", *urls]
     return found
 
 

@@ -15,7 +15,7 @@ from streambal.config.experiments import is_database
 from streambal.engine.rebuilding import Logged
 from streambal.engine.records.batch import Outcome, Position, Span
 from streambal.engine.records.calls import Calls
-from streambal.engine.records.fields import manifest_path, manifest_text, read_manifest
+from streambal.engine.records.fields import Manifest, manifest_path, read_manifest, recorded_settings
 from streambal.engine.state.store import sync_folder
 from streambal.errors import ConfigError, StateError
 
@@ -40,6 +40,9 @@ class ServiceLog:
         self._behind: Position = None  # the state's position, until it has caught up
         self._ahead_from = 0
         self._lines = self._written = int((position or {}).get("lines", 0))
+        # The design as the log began with it, which holds its first arms and its reading rules.
+        begun_with = read_manifest(path).settings if position and self._is_file else {}
+        self._recorded = begun_with or recorded_settings(self._format.described, self._format.fields, "jsonl")
         self._open()
         with ExitStack() as on_failure:
             on_failure.callback(lambda: self._file.close())
@@ -112,6 +115,7 @@ class ServiceLog:
         if manifest_path(self._path).exists():
             manifest_path(str(aside)).write_bytes(manifest_path(self._path).read_bytes())
         path.rename(aside)
+        self._recorded = recorded_settings(self._format.described, self._format.fields, "jsonl")
         self._file.close()
         self._open()
         _log.warning(
@@ -121,7 +125,7 @@ class ServiceLog:
 
     def _describe(self) -> None:
         """The manifest outlives rotations, so its count of lines shows a restored state that it is behind."""
-        text = manifest_text(self._format.described, self._format.fields, "jsonl", lines=self._written)
+        text = Manifest(self._recorded, lines=self._written).text()
         path = manifest_path(self._path)
         (draft := path.with_name(f".{path.name}")).write_text(text, encoding="utf-8")
         draft.replace(path)

@@ -166,8 +166,12 @@ class Responder(Partition):
     def refresh(self) -> None:
         """See what other processes have done."""
         runner = self.runner
-        if saved := self._store.newer():
-            self._log.follow(runner.catch_up(saved))
+        try:
+            if saved := self._store.newer():
+                self._log.follow(runner.catch_up(saved))
+        except BaseException:
+            self._store.roll_back()  # so that the next answer meets the same fault
+            raise
 
     def statuses(self) -> list[Status]:
         """Safe to call from any thread."""

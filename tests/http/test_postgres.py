@@ -60,6 +60,18 @@ def test_a_folder_moves_in_whole(postgres, tmp_path):
     assert "already has" in cli("move-state", tmp_path, "--state", url, check=False).stderr
 
 
+def test_a_database_that_goes_back_in_time_is_noticed(postgres):
+    url = postgres.database()
+    assigner = Assigner(["x"], state=url)
+    with psycopg.connect(url, autocommit=True) as connection:
+        backup = connection.execute("SELECT version, checkpoint FROM streambal_experiments").fetchone()
+        assigner.assign({"x": 1}, id="a")
+        connection.execute("UPDATE streambal_experiments SET version = %s, checkpoint = %s", backup)
+    for action in (assigner.status, lambda: assigner.assign({"x": 1}, id="b"), assigner.close):
+        with pytest.raises(StateError, match="lost answers"):
+            action()
+
+
 def test_the_password_is_in_no_message(postgres, tmp_path):
     url = postgres.database()
     for wrong in (url.replace("tester", "other"), url + "?nonsense=1", url.replace(PASSWORD, f"a@{PASSWORD}")):

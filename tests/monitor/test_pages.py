@@ -152,3 +152,23 @@ def test_the_results_page_leads_with_the_decision_on_any_screen(browser, tmp_pat
         if folder := os.environ.get("STREAMBAL_TEST_SCREENSHOTS"):
             browser.save_screenshot(str(Path(folder) / f"results-{width}-{lost}.png"))
     browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+def test_the_live_page_lists_experiments_and_the_api_page_needs_no_network(browser, tmp_path):
+    (settings := tmp_path / "many.toml").write_text(
+        f'experiments.a.columns = "x"\nexperiments."{COLUMN}".columns = "x"'
+    )
+    with service("--config", settings) as client:
+        client.post(f"/v1/experiments/{COLUMN}/assign", json={"features": {"x": 1}})
+        browser.get(str(client.base_url))
+        wait_until(lambda: COLUMN in text_of(browser, "#experiments"))
+        browser.get(browser.execute_script("return document.querySelectorAll('#experiments a')[1].href"))
+        wait_until(lambda: text_of(browser, "#records") == "1")
+        assert text_of(browser, "h1") == f"streambal: {COLUMN}" and not browser.find_elements(By.TAG_NAME, "img")
+        if folder := os.environ.get("STREAMBAL_TEST_SCREENSHOTS"):
+            browser.save_screenshot(f"{folder}/experiments.png")
+        browser.get(f"{client.base_url}/docs")
+        assert "POST /v1/assign" in text_of(browser, "table")
+        assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
+        if folder:
+            browser.save_screenshot(f"{folder}/api.png")

@@ -57,11 +57,13 @@ def manifest_path(output: str) -> Path:
     return Path(output + _MANIFEST_SUFFIX)
 
 
-def manifest_text(settings: RunSettings, fields: AddedFields, output_format: str, **more: Any) -> str:
+def manifest_text(settings: RunSettings, fields: AddedFields, output_format: str) -> str:
     """What `analyze` and `report` need to know of a run. It never holds the seed."""
-    recorded = settings.design_fields() | {"arm_column": fields.arm, "format": output_format}
-    document = {"streambal_manifest": MANIFEST_FORMAT, "part": fields.part, **more, "settings": recorded}
-    return json.dumps(document, indent=1) + "\n"
+    return Manifest(recorded_settings(settings, fields, output_format), fields.part).text()
+
+
+def recorded_settings(settings: RunSettings, fields: AddedFields, output_format: str) -> dict[str, Any]:
+    return settings.design_fields() | {"arm_column": fields.arm, "format": output_format}
 
 
 def is_manifest(path: str) -> bool:
@@ -72,6 +74,11 @@ class Manifest(NamedTuple):
     settings: dict[str, Any]
     part: int = 0
     lines: int | None = None  # of a service's log: how many it is known to have had
+
+    def text(self) -> str:
+        counted = {} if self.lines is None else {"lines": self.lines}
+        document = {"streambal_manifest": MANIFEST_FORMAT, "part": self.part, **counted, "settings": self.settings}
+        return json.dumps(document, indent=1) + "\n"
 
 
 def read_manifest(output: str) -> Manifest:

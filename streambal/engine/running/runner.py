@@ -37,6 +37,7 @@ class PartitionRunner:
         self.lock = threading.RLock()  # guards the stream, whose metrics are read from another thread
         self.latency = Latency()
         self.last_record_time = time.time()
+        self._committed_records = 0
         self._last_span: Span | None = None
         self._shadow: Shadow | None = None
         with ExitStack() as opened:
@@ -82,6 +83,11 @@ class PartitionRunner:
         checkpoint = Checkpoint.from_bytes(saved, checked=False)
         if checkpoint.seed != self._checkpoint.seed:
             raise StateError("another experiment has taken this one's place in the store; start the service again")
+        if checkpoint.records < self._committed_records:
+            raise StateError(
+                "the store has lost answers that were given, as after a restored backup; stop every replica, "
+                "and give their logs to `streambal rebuild`"
+            )
         with self.lock:
             self._take(checkpoint)
             self._adviser.stream, self._committed_records = self.stream, self.records

@@ -32,13 +32,14 @@ def _move(folder: Path, url: str) -> int:
         if checkpoint.replay["input"] is not None:
             raise StateError(f"{folder} is the state of a run over a file, which stays in a folder")
         with closing(PostgresStore(url, checkpoint.first_design().name)) as target:
-            if (existing := target.load()) not in (None, data):
+            existing = target.load()  # the same, if an earlier move ended just after its commit
+            if existing and existing != data and Checkpoint.from_bytes(existing).records:
                 raise StateError(f"the database already has an experiment of the same name as the one in {folder}")
             while rows := source.tables.units_after(last, _ROWS):
                 for row in rows:
                     target.tables.put_one(Unit(*row))
                 count, last = count + len(rows), rows[-1][0]
-            for entry in () if existing else source.tables.journal():
+            for entry in () if existing == data else source.tables.journal():
                 target.tables.note(entry)
             target.commit(data, None)
         (folder / MOVED).touch()

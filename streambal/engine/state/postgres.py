@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import os
 import re
 import threading
 import time
@@ -41,7 +42,9 @@ INSERT INTO streambal_units SELECT %s, sha256(id), id, arm, probability, phase, 
 ON CONFLICT (experiment, key) DO UPDATE SET (arm, probability, phase, started, job) =
     (excluded.arm, excluded.probability, excluded.phase, excluded.started, excluded.job)
 """
-_NEWER = "SELECT version, CASE WHEN version != %s THEN checkpoint END FROM streambal_experiments WHERE number = %s"
+_NEWER = """
+SELECT version, CASE WHEN version != %s THEN checkpoint END FROM streambal_experiments WHERE number = %s AND name = %s
+"""
 # A frozen replica must not keep the lock, and a commit must be on disk whatever the server's default.
 _SESSION = """
 SET lock_timeout = '10s'; SET idle_in_transaction_session_timeout = '8s';
@@ -137,7 +140,7 @@ class Database:
 
 
 # A process's experiments take turns on one connection, since a server allows only a hundred or so.
-_databases: weakref.WeakValueDictionary[str, Database] = weakref.WeakValueDictionary()
+_databases: weakref.WeakValueDictionary[tuple[int, str], Database] = weakref.WeakValueDictionary()
 
 
 def _key(unit_id: str) -> bytes:
@@ -195,12 +198,13 @@ class PostgresStore:
     durable = is_shared = True
 
     def __init__(self, url: str, name: str | None) -> None:
-        self._database = _databases.get(url) or _databases.setdefault(url, Database(url))
-        self._version, self._is_open = -1, False
+        key, self._name = (os.getpid(), url), name or ""  # a forked child must not use its parent's connection
+        self._database = _databases.get(key) or _databases.setdefault(key, Database(url))
+        self._version, self._is_open, self._has_committed = -1, False, False
         run, find = self._database.run, "SELECT number FROM streambal_experiments WHERE name = %s"
-        if not run(find, name or ""):
-            run("INSERT INTO streambal_experiments (name, version) VALUES (%s, 0) ON CONFLICT DO NOTHING", name or "")
-        self._number = run(find, name or "")[0][0]
+        if not run(find, self._name):
+            run("INSERT INTO streambal_experiments (name, version) VALUES (%s, 0) ON CONFLICT DO NOTHING", self._name)
+        self._number = run(find, self._name)[0][0]
         self.tables = PostgresTables(self._database, self._number)
         self._database.users += 1
 
@@ -219,8 +223,8 @@ class PostgresStore:
         return self._newer(_NEWER)
 
     def _newer(self, query: str) -> bytes | None:
-        rows = self._database.run(query, self._version, self._number)
-        if not rows or (self._version > 0 and not rows[0][0]):
+        rows = self._database.run(query, self._version, self._number, self._name)
+        if not rows or (self._has_committed and not rows[0][0]):
             raise StateError("the experiment is no longer in the database; restore it, or start the service again")
         self._version, checkpoint = rows[0]
         return checkpoint and bytes(checkpoint)
@@ -233,7 +237,7 @@ class PostgresStore:
         query = "UPDATE streambal_experiments SET version = %s, checkpoint = %b WHERE number = %s"
         self._database.run(query, version, checkpoint, self._number)
         self._end("COMMIT")
-        self._version = version
+        self._version, self._has_committed = version, True
 
     def roll_back(self) -> None:
         self._version = -1
