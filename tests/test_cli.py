@@ -34,9 +34,9 @@ def test_records_go_to_standard_output_and_the_summary_to_standard_error(tmp_pat
     rows = [line.split(",") for line in done.stdout.splitlines()[1:]]
     assert [row[5] for row in rows] == arms_of(path, seed=918273645, arms="control=9,treatment=1")
     imbalance = abs(sum(int(row[1]) * ((row[5] == "treatment") - 0.1) for row in rows))
-    assert float(next(line for line in done.stderr.splitlines() if line.startswith("age")).split()[3]) == pytest.approx(
-        imbalance
-    )
+    assert float(
+        next(line for line in reversed(done.stderr.splitlines()) if line.startswith("age")).split()[3]
+    ) == pytest.approx(imbalance)
     assert "with a coin" in done.stderr
     assert "918273645" not in done.stderr
 

@@ -114,7 +114,7 @@ def test_links_settings_and_named_tests_exist(page):
     text, tests = page.read_text(), "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
     for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", text):
         titles = re.findall(r"^#+ (.*)", (page.parent / target).read_text(), re.MULTILINE)
-        assert not anchor or anchor in [title.lower().replace(" ", "-") for title in titles]
+        assert not anchor or anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
     for example in blocks(text, "toml"):
         validated(Settings, tomllib.loads(example))
     assert all(f"def {name}(" in tests for name in re.findall(r"`(test_\w+)`", text))

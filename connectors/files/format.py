@@ -30,11 +30,12 @@ class Target(NamedTuple):
     fields: AddedFields
     position: Position
     reader: Reader | None  # None where the records have no fixed columns
+    append: bool
     was_named: bool  # whether the user chose this format
 
     def output(self) -> Output:
-        durable = bool(self.settings.state)
-        return Output(self.settings.output, self.position, durable=durable)
+        durable = bool(self.settings.state) or self.append
+        return Output(self.settings.output, self.position, durable=durable, append=self.append)
 
 
 @dataclass(frozen=True)

@@ -28,11 +28,13 @@ def output_format(settings: FileSettings, reader: Reader | None) -> Format:
     return form
 
 
-def open_sink(settings: FileSettings, fields: AddedFields, position: Position, reader: Reader | None = None) -> Sink:
+def open_sink(
+    settings: FileSettings, fields: AddedFields, position: Position, reader: Reader | None = None, append: bool = False
+) -> Sink:
     """Without a reader, the records have no fixed columns."""
     form, path = output_format(settings, reader), settings.output
     assert form.write
-    sink = form.write(Target(settings, fields, position, reader, bool(named_output_format(settings))))
+    sink = form.write(Target(settings, fields, position, reader, append, bool(named_output_format(settings))))
     if path and is_regular(path) and (position is None or not manifest_path(path).exists()):
         manifest_path(path).write_text(manifest_text(settings, fields, form.name), encoding="utf-8")
     return sink

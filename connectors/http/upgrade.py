@@ -1,4 +1,4 @@
-"""Answering, in HTTP/1.1, a request that offers to upgrade, as Java's client and `curl --http2` do."""
+"""Answering, in HTTP/1.1, a request that offers to upgrade, as Java's standard client does."""
 
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol

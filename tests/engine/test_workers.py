@@ -75,7 +75,7 @@ def test_repeated_unknown_and_late_completions_change_nothing():
     assigner.set_arms({"b": 1})
     assigner.set_arms({"a": 1, "b": 1})
     assigner.assign({"cpu": 2}, id="fresh", eligible=["a"])
-    assert [assigner.complete(job) for job in ("done", "unknown", "late")] == [False] * 3
+    assert [assigner.complete(job) for job in ("done", "stranger", "late", "unknown")] == [False] * 4
     assert loads(assigner) == {"a": 2, "b": 0}
 
 
