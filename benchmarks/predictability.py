@@ -10,7 +10,7 @@ from tests import real
 from tests.streams import prefix_discrepancy, unit_vectors
 
 TRIALS = {"actg175.csv": ("gender,race,str2", "cd420"), "hillstrom.csv": ("zip_code,channel,newbie", "visit")}
-TRIAL_UNITS, TRIAL_RUNS = 2139, 4000
+TRIAL_UNITS, TRIAL_RUNS = 2139, 2000
 
 
 def beside_the_linear_rule(name, vectors, scores, seeds):
