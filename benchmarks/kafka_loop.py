@@ -17,7 +17,7 @@ from tests.broker import Topics, any_broker
 from tests.running import COMMAND, background, wait_until
 from tests.streams import unit_vectors
 
-MESSAGES, ROUNDS, LONGEST = 2_000_000, 3, 8
+MESSAGES, ROUNDS, LONGEST = 2_000_000, 2, 6
 FLAGS = "--columns", "x0..15", "--quiet"
 
 

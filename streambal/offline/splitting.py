@@ -13,7 +13,6 @@ from streambal.online.arms import ArmSpec, named_weights, shares_of
 from streambal.online.rng import resolve_seed
 
 _SHARPNESS = (20.0, 100.0, 500.0)
-_SMALL_BATCH_ROUNDS = 5
 _CLOSE_ENOUGH = 1e-4
 _OWN, _OTHERS = 48, 1024  # the most items that one step looks at, of the worst worker's and of the rest
 _PAIRS = 4_000_000  # that the search tries at each sharpness, whatever the batch's size
@@ -67,8 +66,7 @@ def split(rows: Any, arms: ArmSpec = 2, seed: int | None = None) -> Split:
     chosen = min(_starts(parts, factors), key=worst_of)
     random = np.random.default_rng(resolve_seed(seed))
     trial = chosen.copy()
-    rounds = _SMALL_BATCH_ROUNDS if len(demands) <= _OTHERS else 1  # going blunt again leaves a local optimum
-    for sharpness in _SHARPNESS * rounds if len(demands) and len(active) > 1 else ():
+    for sharpness in _SHARPNESS if len(demands) and len(active) > 1 else ():
         if worst_of(chosen) > bound * (1 + _CLOSE_ENOUGH):
             loads = _totals(parts, trial, len(active)) * factors[:, np.newaxis] / bound
             _improve(parts / bound, factors, loads, trial, chosen, random.permutation(len(parts)), sharpness)
