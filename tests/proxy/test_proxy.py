@@ -198,14 +198,25 @@ def test_a_killed_worker_and_hang_ups_leak_no_load_and_fail_no_safe_request():
 
     async def ask_all():
         async with openai.AsyncOpenAI(base_url=f"{client.base_url}/v1", api_key="any", max_retries=0) as api:
-            return await asyncio.gather(*(ask(api, number) for number in range(120)))
+            # These outlast the test, so the kill meets one of them however slow the machine is.
+            lasting = []
+            while not figures(lost)["open"]:
+                body = {"model": "m", "messages": [{"role": "user", "content": f"{len(lasting)}"}], "max_tokens": 10**5}
+                lasting.append(asyncio.create_task(api.chat.completions.create(**body)))
+                while sum(figures(url)["open"] for url in [*urls, lost]) < len(lasting):
+                    await asyncio.sleep(0.01)
+            endings = await asyncio.gather(*(ask(api, number) for number in range(120)))
+            assert all(task.cancel() for task in lasting)  # none has failed
+            return endings
+
+    def figures(url):
+        return client.get(f"{url}/health").json()
 
     with stand_in(0.3, 3) as (urls, _), stand_in(0.3, 1) as ([lost], doomed), proxy([*urls, lost]) as client:
         endings = asyncio.run(ask_all())
         assert endings.count("hung up") >= 30 and endings.count("whole") >= 65
-        wait_until(lambda: is_idle(client), 10)
-        figures = [httpx.get(f"{url}/health").json() for url in urls]
-        assert sum(one["open"] for one in figures) == 0 < sum(one["hung_up"] for one in figures)
+        wait_until(lambda: is_idle(client) and not any(figures(url)["open"] for url in urls), 10)
+        assert sum(figures(url)["hung_up"] for url in urls) > 0
         assert f'outcome="broken",worker="{lost}"' in client.get("/metrics").text
         wait_until(lambda: not workers(client)[lost]["up"])
         with background(sys.executable, "-m", "benchmarks.stand_in", 1, lost.rpartition(":")[2]):
