@@ -12,9 +12,9 @@ from streambal.jit import kernel
 from streambal.online.arms import ArmSpec, named_weights, shares_of
 from streambal.online.rng import resolve_seed
 
-_SHARPNESS = (20.0, 100.0, 500.0)
+_SHARPNESS = (5.0, 20.0, 100.0, 500.0)
 _CLOSE_ENOUGH = 1e-4
-_OWN, _OTHERS = 48, 1024  # the most items that one step looks at, of the worst worker's and of the rest
+_OWN, _OTHERS = 48, 1024  # the most items that one step looks at, of the giving worker's and of the rest
 _PAIRS = 4_000_000  # that the search tries at each sharpness, whatever the batch's size
 
 
@@ -114,7 +114,10 @@ def _place(parts: Floats, order: Ints, factors: Floats, loads: Floats, peaks: Fl
 def _improve(
     parts: Floats, factors: Floats, loads: Floats, chosen: Ints, kept: Ints, order: Ints, sharpness: float
 ) -> None:
-    """Move and swap out of the worst worker while Σ exp(sharpness · load) falls. `kept` stays the best split seen."""
+    """Move and swap items while Σ exp(sharpness · load) falls. `kept` stays the best split seen.
+
+    The worst worker gives first. When it cannot, the others take turns, which may make room for it.
+    """
     count, dim = parts.shape
     workers, others = len(factors), min(count, _OTHERS)
     own, costs, kept_loads = np.empty(_OWN, dtype=np.int64), np.empty(workers), np.zeros((workers, dim))
@@ -122,15 +125,19 @@ def _improve(
         for j in range(dim):
             kept_loads[kept[i], j] += parts[i, j] * factors[kept[i]]
     least_worst, tried, cursor, failures = kept_loads.max(), 0, 0, 0
+    patience, turn = (min(count, 8 * _OTHERS) + others - 1) // others, 0
     while True:
-        worst, resource = divmod(loads.argmax(), dim)
-        peak = loads[worst, resource]
+        giver = loads.argmax() // dim
+        peak = loads[giver].max()
         if peak < least_worst:
             least_worst = peak
             for i in range(count):
                 kept[i] = chosen[i]
-        if tried > _PAIRS or peak <= 1 + _CLOSE_ENOUGH or failures * others >= min(count, 8 * _OTHERS):
+        if tried > _PAIRS or peak <= 1 + _CLOSE_ENOUGH or failures >= patience + workers:
             return
+        if failures >= patience:
+            giver = turn = (turn + 1) % workers
+        resource = loads[giver].argmax()
         for k in range(workers):
             costs[k] = 0.0
             for j in range(dim):
@@ -139,7 +146,7 @@ def _improve(
         while looked < count and found < _OWN:
             i = order[(cursor + looked) % count]
             own[found] = i
-            found, looked = found + (chosen[i] == worst), looked + 1
+            found, looked = found + (chosen[i] == giver), looked + 1
         tried += looked + found * (others + workers)
 
         gain, item, partner, target = 1e-9, -1, -1, -1
@@ -147,14 +154,14 @@ def _improve(
         for slot in range(others + workers):
             other = order[(cursor + slot) % count] if slot < others else -1  # −1 is a plain move
             k = chosen[other] if other >= 0 else slot - others
-            for i in own[: found if k != worst else 0]:
+            for i in own[: found if k != giver else 0]:
                 relief = parts[i, resource] - (parts[other, resource] if other >= 0 else 0.0)
                 if relief <= 0.0 or loads[k, resource] + relief * factors[k] > ceiling:
                     continue
-                saved = costs[worst] + costs[k]
+                saved = costs[giver] + costs[k]
                 for j in range(dim):
                     moved = parts[i, j] - (parts[other, j] if other >= 0 else 0.0)
-                    saved -= math.exp(sharpness * (loads[worst, j] - moved * factors[worst] - peak))
+                    saved -= math.exp(sharpness * (loads[giver, j] - moved * factors[giver] - peak))
                     saved -= math.exp(sharpness * (loads[k, j] + moved * factors[k] - peak))
                     if saved <= gain:
                         break
@@ -164,8 +171,8 @@ def _improve(
         if item >= 0:
             for j in range(dim):
                 moved = parts[item, j] - (parts[partner, j] if partner >= 0 else 0.0)
-                loads[worst, j] -= moved * factors[worst]
+                loads[giver, j] -= moved * factors[giver]
                 loads[target, j] += moved * factors[target]
             chosen[item] = target
             if partner >= 0:
-                chosen[partner] = worst
+                chosen[partner] = giver

@@ -26,9 +26,10 @@ def test_unequal_workers_get_their_shares():
     assert result.totals / rows.sum(axis=0) == pytest.approx(np.array([[0.75] * 2, [0, 0], [0.25] * 2]), abs=0.001)
 
 
-def test_real_batches_come_within_one_percent_of_the_bound(real_data):
-    for rows, workers in batches(real_data, 0).values():
-        assert offline.split(rows, arms=workers, seed=1).excess < 0.01
+@pytest.mark.parametrize("seed", [0, 9, 10])  # the last two need swaps between workers that are not the worst
+def test_real_batches_come_within_one_percent_of_the_bound(real_data, seed):
+    for rows, workers in batches(real_data, seed).values():
+        assert offline.split(rows, arms=workers, seed=seed).excess < 0.01
 
 
 def test_odd_batches():
