@@ -1,23 +1,31 @@
 """A place in the consumer group, kept by a thread of its own, so that no restore or commit can outlast it."""
 
 import logging
+import math
 import threading
+import time
 from contextlib import closing, suppress
 
 from .background import Task
 from .clients.protocol import BrokerError, TryAgain
 from .cluster import Cluster
 
+_LONGEST_UNSETTLED = 30.0
 _log = logging.getLogger("streambal")
 
 
 class Membership:
-    """`owned` changes only when a rebalance is over, so partitions that stay are never given up."""
+    """`owned` changes only when a rebalance is over, so partitions that stay are never given up.
+
+    That holds too when the group's own broker dies, and every member loses its place at once. If another instance
+    does have a partition, it has fenced this one.
+    """
 
     def __init__(self, cluster: Cluster, topic: str) -> None:
         self.owned: frozenset[int] = frozenset()
         self.has_joined = False
         self._held: set[int] = set()
+        self._settle_by = math.inf
         self._leaving = threading.Event()
         self._member = cluster.client.member(topic, self._rebalance)
         self._task = Task(self._keep_up)
@@ -25,11 +33,15 @@ class Membership:
     def _rebalance(self, lost: set[int], gained: set[int], is_over: bool) -> None:
         self._held = self._held - lost | gained
         if is_over:
-            self.owned, self.has_joined = frozenset(self._held), True
+            self.owned, self.has_joined, self._settle_by = frozenset(self._held), True, math.inf
+        else:
+            self._settle_by = min(self._settle_by, time.monotonic() + _LONGEST_UNSETTLED)
 
     def _keep_up(self) -> None:
         with closing(self._member):
             while not self._leaving.is_set():
+                if time.monotonic() > self._settle_by:  # cut off from the group, it must not go on fencing others
+                    self._rebalance(set(), set(), True)
                 try:
                     self._member.poll(0.1)
                 except TryAgain as error:

@@ -20,6 +20,7 @@ from streambal.config import load_settings
 from streambal.engine.connectors import open_source
 from streambal.engine.loop import Engine
 from streambal_connectors.kafka import state
+from streambal_connectors.kafka.clients import protocol
 from tests.broker import Topics
 from tests.kafka.relay import JOIN_GROUP, Relay
 from tests.kafka.test_faults import answers, own_broker, partitions_of  # noqa: F401
@@ -125,6 +126,22 @@ def test_output_resumes_soon_after_a_broker_goes_silent(own_broker, client):  # 
             wait_until(lambda: topics.consumed() == 200, 20)
     assert [unit for unit, _ in answers(topics.read())] == [record["id"] for record in records]
     assert verified(topics) == 200
+
+
+def test_partitions_are_kept_while_the_groups_broker_is_away(own_broker, client, monkeypatch):  # noqa: F811
+    """The client gives up its place once a session passes with no heartbeat, though nobody has taken it."""
+    topics, restored, restore = Topics(own_broker.address), [], state.restore
+    monkeypatch.setattr(state, "restore", lambda *arguments: restored.append(1) or restore(*arguments))
+    monkeypatch.setattr(protocol, "SESSION_MS", 6000)  # the least that a broker allows
+    topics.send(encoded(people(50)))
+    with running(topics):
+        wait_until(lambda: topics.consumed() == 50)
+        own_broker.signal(signal.SIGSTOP)
+        time.sleep(8)
+        own_broker.signal(signal.SIGCONT)
+        topics.send(encoded(people(50)))
+        wait_until(lambda: topics.consumed() == 100, 30)
+    assert len(restored) == 1
 
 
 def test_an_instance_asks_the_group_to_miss_it_within_ten_seconds(own_broker, client):  # noqa: F811

@@ -244,7 +244,7 @@ class _Member:
             on_rebalance(numbers(places), set(), is_cooperative)
 
         def lost(_: Any, places: list[Any]) -> None:
-            on_rebalance(numbers(places), set(), True)
+            on_rebalance(numbers(places), set(), False)
 
         self._consumer = consumer
         consumer.subscribe([topic], on_assign=assigned, on_revoke=revoked, on_lost=lost)
@@ -264,7 +264,13 @@ class _Member:
 
 class _Producer:
     def __init__(self, producer: Any, group: Any, failures: list[Any], timeout: float) -> None:
-        self._producer, self._group, self._failures, self._timeout = producer, group, failures, timeout
+        self._open, self._group, self._failures, self._timeout = producer, group, failures, timeout
+
+    @property
+    def _producer(self) -> Any:
+        if (producer := self._open) is None:
+            raise TryAgain("the producer is closed")
+        return producer
 
     def fence_others(self, timeout: float) -> None:
         with _translated():
@@ -306,6 +312,10 @@ class _Producer:
             self._producer.abort_transaction(timeout)
 
     def close(self) -> None:
-        with _translated():
-            self._producer.purge(blocking=False)
-            self._producer.poll(0)
+        """Only its destruction stops it. Left alive, it would go on asking for its id, and fence its successor."""
+        try:
+            with _translated():
+                self._producer.purge(blocking=False)
+                self._producer.poll(0)
+        finally:
+            self._open = None

@@ -215,7 +215,7 @@ class _Member(ConsumerRebalanceListener):  # type: ignore[misc]
         self._consumer._coordinator.request_rejoin()
 
     def on_partitions_lost(self, lost: Any) -> None:
-        self._on_rebalance({place.partition for place in lost}, set(), True)
+        self._on_rebalance({place.partition for place in lost}, set(), False)
         self._consumer._coordinator.request_rejoin()
 
     def on_partitions_assigned(self, assigned: Any) -> None:
