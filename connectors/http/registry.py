@@ -2,7 +2,6 @@
 
 import logging
 import sqlite3
-import sys
 from contextlib import ExitStack, closing
 from typing import Any
 
@@ -11,6 +10,7 @@ from streambal.config.experiments import OWN
 from streambal.engine.status import Health, Status
 from streambal.errors import ConfigError, StateError, StoreAway, shown, suggestion
 
+from ..descriptors import allow_many_open_files
 from .experiment import EXPECTED, Experiment
 from .replies import Refusal
 
@@ -116,8 +116,4 @@ def _close(experiments: list[Experiment]) -> list[Exception]:
 def _share_resources() -> None:
     with closing(sqlite3.connect(":memory:")) as database:
         database.execute(f"PRAGMA soft_heap_limit = {_SQLITE_BYTES}")
-    if sys.platform == "linux":  # an experiment holds up to four files, and the usual soft limit is 1,024
-        import resource
-
-        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    allow_many_open_files()

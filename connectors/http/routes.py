@@ -63,9 +63,6 @@ async def complete(experiment: Experiment, request: Request) -> Response:
     body = await body_of(request, CompleteRequest)
     for name in body.actual.keys() - set(experiment.settings.columns):
         raise Refusal(422, "this is not one of the columns", f"actual.{name}")
-    with experiment.working() as responder:
-        if responder.is_placeholder(body.id):
-            return reply({"released": False, "arm": None})
     found = await _answer(experiment, Call(body.actual, body.id, event=COMPLETE), "actual")
     return reply({"released": found.status == "released", "arm": found.arm or None})
 

@@ -17,6 +17,7 @@ from streambal.config import ProxySettings
 from streambal.errors import ConfigError, StreambalError
 
 from ..access import Access
+from ..descriptors import allow_many_open_files
 from .fleet import Fleet
 from .forwarding import Forwarder, error_reply
 from .metrics import FleetCollector, workers_of
@@ -41,14 +42,10 @@ def serve(settings: ProxySettings, reload: Callable[[], ProxySettings]) -> None:
         raise ConfigError("workers: name the model servers, as in --workers http://10.0.0.1:8000,http://10.0.0.2:8000")
     new_loop: Callable[[], asyncio.AbstractEventLoop] | None = None
     if sys.platform != "win32":
-        import resource
-
         import uvloop
 
         new_loop = uvloop.new_event_loop
-        least, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-        wanted = max(least, 3 * limits.PROXY_REQUESTS)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted if most < 0 else min(wanted, most), most))
+    allow_many_open_files()
     gc.freeze()
     with asyncio.Runner(loop_factory=new_loop) as runner:
         runner.run(_run(settings, access, reload))

@@ -13,7 +13,7 @@ from streambal.analysis.loading import Collector, Progress, load_run, no_progres
 from streambal.analysis.outcomes import OutcomeReader
 from streambal.analysis.results import Analysis
 from streambal.analysis.segments import Segments
-from streambal.analysis.sources import Table, listed, recorded_settings, streams_of
+from streambal.analysis.sources import Table, listed, manifest_settings, streams_of
 from streambal.config import Settings, validated
 from streambal.config.types import Strict
 from streambal.errors import ConfigError, shown
@@ -72,7 +72,7 @@ def analyze(
             `seed` seeds only the replays.
     """
     asked = {name: value for name, value in locals().items() if name in Question.model_fields}
-    design = validated(Settings, recorded_settings(assignments) | settings)
+    design = validated(Settings, manifest_settings(assignments) | settings)
     return answer(validated(Question, asked), design, assignments, outcomes)
 
 

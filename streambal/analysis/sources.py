@@ -88,7 +88,7 @@ def listed(assignments: Any) -> list[Any]:
     return [table for table in assignments if not (_is_path(table) and is_manifest(os.fspath(table)))]
 
 
-def recorded_settings(assignments: Any) -> dict[str, Any]:
+def manifest_settings(assignments: Any) -> dict[str, Any]:
     """The design in the manifests beside some outputs, which must agree."""
     paths = [os.fspath(table) for table in listed(assignments) if _is_path(table)]
     if len(set(map(os.path.realpath, paths))) < len(paths):

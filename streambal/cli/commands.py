@@ -185,9 +185,9 @@ def verify(config: str | None, **flags: Any) -> None:
 
 
 def _recorded_settings(paths: Sequence[str], config: str | None, flags: dict[str, Any]) -> Settings:
-    from streambal.analysis.sources import recorded_settings
+    from streambal.analysis.sources import manifest_settings
 
-    return load_settings(flags, config, recorded_settings(paths))
+    return load_settings(flags, config, manifest_settings(paths))
 
 
 @click.command(cls=SectionedCommand)

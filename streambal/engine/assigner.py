@@ -83,8 +83,6 @@ class Assigner:
     def complete(self, id: str | int, actual: Mapping[str, float] | None = None) -> bool:
         """Release a job's demand. False, with no load changed, if the job is unknown, finished or expired."""
         unit_id = self._usable_id(id)
-        if not unit_id and self._responder.is_placeholder(id):
-            return False
         if unit_id and not actual:
             with self._lock:
                 answer = self._responder.complete_one(unit_id)

@@ -16,7 +16,7 @@ from streambal.engine.running.protocols import Partition, Sink
 from streambal.engine.running.runner import PartitionRunner
 from streambal.engine.state.store import Store, open_answering_store
 from streambal.engine.status import Status
-from streambal.errors import ConfigError, InputError, StoreAway
+from streambal.errors import ConfigError, StoreAway
 from streambal.features.cells import Problem
 
 _log = logging.getLogger("streambal")
@@ -122,13 +122,6 @@ class Responder(Partition):
         runner.last_record_time = now = time.time()
         with runner.lock:
             return runner.stream.complete_one(unit_id, now)
-
-    def is_placeholder(self, value: Any) -> bool:
-        """Whether this is a word such as "unknown", which no job can have had as its id."""
-        try:
-            return isinstance(value, str) and bool(value.strip()) and self.id_of(value) is None
-        except InputError:
-            return False
 
     def problems(self, batch: Batch) -> dict[int, Problem]:
         """What is wrong with the records' values. Nothing is assigned."""

@@ -173,3 +173,12 @@ def test_a_file_carries_completions_eligibility_changes_and_time(tmp_path):
         1,
         1,
     ]
+
+
+def test_a_placeholder_completes_nothing_and_is_counted():
+    with Assigner(["cpu"], preset="load", seed=1) as assigner:
+        assigner.assign({"cpu": 2}, id="job")
+        assert not assigner.complete("unknown")
+        assert assigner.status()["ignored_completions"] == 1
+        with pytest.raises(InputError, match="needs its job's id"):
+            assigner.complete(" ")

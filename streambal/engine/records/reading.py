@@ -140,6 +140,9 @@ def read_spans(spans: Sequence[Span], design: Design, reader: CellReader, strata
     if unit_ids is not None and first.needs_ids and None in unit_ids:
         for row in {row for row, found in enumerate(unit_ids) if found is None} - no_unit:
             problems.setdefault(row, Problem(NO_ID, design.id))
+    elif unit_ids and events and None in unit_ids:  # a placeholder completes a job that is unknown, as any id may
+        spelt = role("id", ids.exact_id, _odd_ids) or unit_ids
+        unit_ids = [found or (spelt[row] if events[row] == COMPLETE else None) for row, found in enumerate(unit_ids)]
 
     decimal, strata_cells = design.decimal or first.decimal, None
     if strata:

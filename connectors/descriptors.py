@@ -1,0 +1,16 @@
+"""The limit on a server's open files."""
+
+import sys
+
+_WANTED = 1 << 16
+
+
+def allow_many_open_files() -> None:
+    """The usual soft limit is 1,024. An experiment holds up to four, and a proxied request two."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = _WANTED if sys.platform == "linux" else 10_240  # macOS refuses more
+        if 0 <= soft < wanted:
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted if hard < 0 else min(wanted, hard), hard))
