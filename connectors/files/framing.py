@@ -11,6 +11,7 @@ from typing import Any
 
 import crc32c
 import numpy as np
+import pyarrow as pa
 
 from streambal import limits
 from streambal.arrays import Bytes, Ints
@@ -62,9 +63,11 @@ class Frames:
 
 
 def _is_utf8(data: Any) -> bool:
+    """Arrow checks without decoding, and lets the engine's thread run meanwhile."""
+    ends = pa.py_buffer(np.array([0, len(data)], dtype=np.int64))
     try:
-        str(data, "utf-8")
-    except UnicodeDecodeError:
+        pa.Array.from_buffers(pa.large_string(), 1, [None, ends, pa.py_buffer(data)]).validate(full=True)
+    except pa.ArrowInvalid:
         return False
     return True
 

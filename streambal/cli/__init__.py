@@ -24,7 +24,7 @@ def streambal() -> None:
 def main() -> None:
     # Our matrices are small, and idle BLAS threads would spin on the core that the reader needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Start-up makes many objects and no garbage, and the collector need not walk them again at exit.
+    # Batches make many objects and little garbage, and the collector need not walk them again at exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     streambal(prog_name="streambal")

@@ -10,7 +10,7 @@ import click
 from streambal.cli import options
 from streambal.cli.options import SectionedCommand, setting_options
 from streambal.cli.progress import progress_bar
-from streambal.cli.session import announce_compiling, reporting_errors
+from streambal.cli.session import announce_compiling, collector_paused, reporting_errors
 from streambal.config import FileSettings, ProxySettings, ServiceSettings, Settings, load_settings, validated
 from streambal.errors import ConfigError
 
@@ -48,7 +48,8 @@ def run(config: str | None, **flags: Any) -> None:
         settings = load_settings(flags, config)
         if settings.input is None:
             raise ConfigError("name the INPUT: a file, - for standard input, or kafka://HOST:PORT/TOPIC")
-        from streambal.cli.running import run_to_end
+        with collector_paused():
+            from streambal.cli.running import run_to_end
 
         announce_compiling()
         run_to_end(settings)

@@ -1,5 +1,6 @@
 """What every command does around its work: logging, errors, signals, and the notice on a first run."""
 
+import gc
 import logging
 import os
 import signal
@@ -41,6 +42,17 @@ def reporting_errors() -> Iterator[None]:
             message = f"the state could not be used: {error}"
         click.echo(f"error: {message}", err=True)
         sys.exit(2 if isinstance(error, ConfigError) else 1)
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """For imports, which make many lasting objects and no garbage."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def announce_compiling() -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from streambal.arrays import Floats
 from streambal.errors import InputError, shown
-from streambal.features import arrow, shapes, values
+from streambal.features import arrow, decimals, shapes, values
 from streambal.features.kinds import (
     AMOUNT,
     BOOLEAN,
@@ -152,10 +152,10 @@ class CellReader:
             rest = np.flatnonzero(~is_regular)
         distinct, which = arrow.distinct_values(part, rest)
         found, found_codes, surprises = self._read_list(j, kind, distinct, decimal, cells.keys)
-        at = np.arange(len(part)) if rest is None else rest
+        at = slice(None) if rest is None else rest
         amounts[at], codes[at] = np.array(found, float)[which], np.broadcast_to(found_codes, len(found))[which]
         failed = np.flatnonzero(np.isin(which, list(surprises))) if surprises else ()
-        return {int(at[index]): surprises[which[index]] for index in failed}
+        return {int(index if rest is None else rest[index]): surprises[which[index]] for index in failed}
 
     def _regular_values(self, j: int, kind: str | None, array: Column, decimal: str | None) -> Floats | None:
         """With NaN for the values that need a closer look."""
@@ -166,6 +166,8 @@ class CellReader:
             return shapes.values_of(array, lambda shape: column.plan(kind, shape, decimal))
         if is_date or (kind == DURATION and arrow.is_duration(array)):
             return arrow.typed_seconds(array) if arrow.is_duration(array) != is_date else None
+        if arrow.is_text(array) and decimal in (None, ".") and (numbers := decimals.short_decimals(array)) is not None:
+            return numbers
         may_be_codes = kind == NUMERIC and self.rules.version > 1 and not column.is_declared
         numbers = arrow.plain_numbers(array, decimal)
         return arrow.without_padded(array, numbers) if may_be_codes and arrow.is_text(array) else numbers

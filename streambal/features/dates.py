@@ -25,8 +25,8 @@ _TIME = (
     r" ?(?P<zone>[a-z]{1,4})? ?((?P<sign>[+-])(?P<hours>0000|00?)(:(?P<minutes>00))?)?( utc| \([a-z ]+\))?"
 )
 _THEN_TIME = rf"((t|,? +|:| at ){_TIME})?"
-_SPELLINGS = [
-    re.compile(rf"((mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?{spelling}")
+_SPELLINGS = [  # compiled when first needed, which in most runs is never
+    rf"((mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?{spelling}"
     for spelling in (
         rf"(?P<year>0000)[-/.](?P<month>00?)[-/.](?P<day>00?){_THEN_TIME}",
         r"(?P<year>0000)-(?P<month>00)",
@@ -56,7 +56,7 @@ class Spelling(NamedTuple):
 @functools.lru_cache(maxsize=1 << 12)
 def spelling_of(shape: str) -> Spelling | None:
     shape = shape.strip().lower()
-    match = next(filter(None, (pattern.fullmatch(shape) for pattern in _SPELLINGS)), None)
+    match = next(filter(None, (re.fullmatch(pattern, shape) for pattern in _SPELLINGS)), None)
     if match is None:
         return None
     parts = {name: text for name, text in match.groupdict().items() if text}

@@ -1,9 +1,11 @@
+import numpy as np
 import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from streambal import InputError
+from streambal.features import decimals
 from streambal.features.cells import CellReader
 from streambal.features.names import field_of
 from streambal.features.rules import ReadingRules
@@ -84,3 +86,13 @@ def test_arrow_and_python_read_every_cell_alike(version, declared, missing, colu
         ]
 
     assert meanings(pa.array(column, pa.string())) == meanings(column)
+
+
+@given(st.from_regex(r"-?(0|[1-9][0-9]{0,7})(\.[0-9]{0,6})?", fullmatch=True), st.text("0123456789.-e ", max_size=20))
+def test_short_decimals_are_read_to_the_last_bit_or_not_at_all(short, other):
+    def read(text):
+        return decimals.short_decimals(pa.array(["1", None, "", text] * 600)[1:])
+
+    assert read(short)[:4].tobytes() == np.array([np.nan, np.nan, float(short), 1]).tobytes()
+    assert not other or read(other) is None or read(other)[2] == float(other)
+    assert all(read(text) is None for text in ("007", "1.2.3", "-", "1e5", "9007199254740993"))

@@ -38,19 +38,23 @@ def allocation_kernel(policy: Policy) -> Step:
         """
         dim, stratified = features.shape[1], len(strata) > 0
         shares, count = simd.shift(simd.address(coin), ledger.SHARES), int(coin[ledger.ARMS])
-        for i in range(len(arms)):
-            own = simd.shift(simd.address(features), i * dim), dim
-            row = simd.shift(simd.address(vectors), i * dim), dim
-            scale_row(simd.address(statistics), dim, preset, own[0], row[0])
-            square = rows.square(row)
-            if not in_band(row, square):
-                return i
+        # In three passes, since the processor overlaps the rows of a short loop and not those of a long one.
+        done = 0
+        while done < len(arms):
+            row = rows.row_at((vectors,), done)
+            scale_row(simd.address(statistics), dim, preset, rows.row_at((features,), done)[0], row[0])
+            if not in_band(row, rows.square(row)):
+                break
+            done += 1
+        for i in range(done):
+            row = rows.row_at((vectors,), i)
             own_gaps = simd.shift(simd.address(gaps), strata[i] * gaps.shape[1] if stratified else 0)
-            arms[i] = choose_arm(simd.address(walk), row, square, (own_gaps, stratified))
+            arms[i] = choose_arm(simd.address(walk), row, rows.square(row), (own_gaps, stratified))
+        for i in range(done):
             tossed = rng.weighted_coin(shares, count, rng.uniform(rng.draw(np.uint64(coin_key), first_item + i)))
-            ledger.record(simd.address(user), own, arms[i])
-            ledger.record(simd.address(live), row, arms[i])
-            ledger.record(simd.address(coin), row, tossed)
-        return len(arms)
+            ledger.record(simd.address(user), rows.row_at((features,), i), arms[i])
+            ledger.record(simd.address(live), rows.row_at((vectors,), i), arms[i])
+            ledger.record(simd.address(coin), rows.row_at((vectors,), i), tossed)
+        return done
 
     return allocate_rows
