@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from streambal.arrays import Flags
+from streambal.jit import kernel
+
 _WORD_BITS = 22  # 32 MiB: about one false alarm in a million at a million ids, and one in 100 at 25 million
 _PROBES = 5
 
@@ -14,20 +17,20 @@ class BloomFilter:
     """An id's probes fall in one word. Python's own hash will do, since the filter is never stored."""
 
     def __init__(self) -> None:
-        self._words = np.zeros(1 << _WORD_BITS, dtype=np.uint64)
+        self._words = np.zeros(1 << _WORD_BITS, dtype=np.int64)
 
-    def add(self, ids: Collection[str]) -> None:
-        np.bitwise_or.at(self._words, *_probes(ids))
-
-    def perhaps_known(self, ids: list[str]) -> list[str]:
-        words, masks = _probes(ids)
-        is_hit = self._words[words] & masks == masks
-        return list(itertools.compress(ids, is_hit.tolist())) if is_hit.any() else []
+    def add(self, ids: Collection[str]) -> list[str]:
+        """Returns those that may have been added before."""
+        was_set = np.empty(len(ids), dtype=bool)
+        _test_and_set(self._words, np.fromiter(map(hash, ids), np.int64, len(ids)), was_set)
+        return list(itertools.compress(ids, was_set.tolist())) if was_set.any() else []
 
 
-def _probes(ids: Collection[str]) -> tuple[Any, Any]:
-    hashes = np.fromiter(map(hash, ids), np.int64, len(ids)).view(np.uint64)
-    masks = np.zeros(len(ids), dtype=np.uint64)
-    for probe in range(_PROBES):
-        masks |= np.uint64(1) << (hashes >> np.uint64(6 * probe) & np.uint64(63))
-    return (hashes >> np.uint64(64 - _WORD_BITS)).view(np.int64), masks
+@kernel
+def _test_and_set(words: Any, hashes: Any, was_set: Flags) -> None:
+    for i in range(len(hashes)):
+        word, mask = hashes[i] >> (64 - _WORD_BITS) & (len(words) - 1), 0
+        for probe in range(_PROBES):
+            mask |= 1 << (hashes[i] >> 6 * probe & 63)
+        was_set[i] = words[word] & mask == mask
+        words[word] |= mask

@@ -21,9 +21,10 @@ CREATE INDEX IF NOT EXISTS running ON units (started) WHERE started IS NOT NULL;
 CREATE TABLE IF NOT EXISTS journal (record INTEGER, kind TEXT NOT NULL, detail TEXT NOT NULL);
 CREATE INDEX IF NOT EXISTS by_record ON journal (record);
 """
-_CACHE_KIB = 128 << 10
+_CACHE_KIB = 64 << 10
 _MOST_UNWRITTEN = 4096
-_MOST_UNWRITTEN_NEW = 100_000  # a longer sorted run touches each page of the index fewer times
+_MOST_UNWRITTEN_NEW = 400_000  # a longer sorted run touches each page of the index fewer times
+_SCANNED_FOR_EACH = 50  # unwritten ids that a look-up may go through, for each id that it wants
 _LARGE_BATCH = 1000
 
 
@@ -76,13 +77,15 @@ class Tables(ABC):
         """Those of these distinct ids that are known."""
         if len(ids) >= _LARGE_BATCH and not (self._filter or self._units or self._groups) and self._can_filter():
             self._filter = BloomFilter()
-        if self._filter:
-            self._filter.add(self._units)
-            ids = self._filter.perhaps_known(ids)
-        if not ids:
-            return {}
-        self.flush()
-        return {row[0]: Unit(*row) for row in self._select(ids)}
+        if self._grouped > _SCANNED_FOR_EACH * len(ids):
+            self.flush()
+        found = {unit_id: self._units[unit_id] for unit_id in self._units.keys() & ids} if self._units else {}
+        wanted = set(self._filter.add(ids) if self._filter else ids).difference(found)
+        for answer, own in self._groups.items() if wanted else ():
+            values = answer.arm, answer.probability, answer.phase
+            found |= {unit_id: Unit(unit_id, *values) for unit_id in wanted.intersection(own)}
+        stored = sorted(wanted.difference(found))
+        return found | {row[0]: Unit(*row) for row in self._select(stored)} if stored else found
 
     def put_one(self, unit: Unit) -> None:
         self._units[unit.id] = unit
@@ -90,12 +93,10 @@ class Tables(ABC):
             self.flush()
 
     def add(self, ids: list[str], answer: Assignment) -> None:
-        """New units that hold no job."""
+        """New units that hold no job. `find` has just looked for them, which put them in the filter."""
         self._groups.setdefault(answer, []).extend(ids)
         self._grouped += len(ids)
-        if self._filter:
-            self._filter.add(ids)
-        if self._grouped >= (_MOST_UNWRITTEN_NEW if self._filter else _LARGE_BATCH):
+        if self._grouped >= _MOST_UNWRITTEN_NEW:
             self._write_behind()
 
     def delete(self, unit_id: str) -> None:
@@ -115,7 +116,7 @@ class Tables(ABC):
         if self._units or self._groups:
             units, groups, self._units, self._groups = self._units, self._groups, {}, {}
             self._grouped = 0
-            if self._filter:
+            if self._filter and units:
                 self._filter.add(units)
             self._write(list(units.values()), list(groups.items()))
 
@@ -182,6 +183,7 @@ class SqliteTables(Tables):
         return Unit(*row) if row else None
 
     def _select(self, ids: list[str]) -> Iterable[Sequence[Any]]:
+        self._await_writer()
         if (array := _json_array(ids)) is None:
             return filter(None, map(self._select_one, ids))
         return self._db.execute("SELECT units.* FROM json_each(?) CROSS JOIN units ON units.id = value", (array,))
