@@ -75,46 +75,38 @@ class Experiment:
 
     def id_of(self, value: str | int, field: str = "id") -> str:
         try:
-            if self._responder is None:
-                with self.working():
-                    """It is open now, or this has raised."""
-            assert self._responder
-            if (unit_id := self._responder.id_of(value)) is None:
+            if (unit_id := self._opened().id_of(value)) is None:
                 raise InputError("this is a placeholder, and not anyone's id")
         except InputError as error:
             raise Refusal(422, str(error), field) from None
         return unit_id
 
-    def lookup(self, value: str) -> Assignment | None:
-        try:
-            unit_id = self.id_of(value)
-        except Refusal as refusal:
-            if refusal.status == 422:
-                return None
-            raise
+    def _opened(self) -> Responder:
+        if self._responder:
+            return self._responder
         with self.working() as responder:
-            return responder.lookup(unit_id)
+            return responder
+
+    def lookup(self, value: str) -> Assignment | None:
+        with self.working() as responder:
+            try:
+                unit_id = responder.id_of(value)
+            except InputError:
+                return None
+            return responder.lookup(unit_id) if unit_id else None
 
     async def answer(self, call: Call) -> Assignment | Problem:
-        return self._answer_at_once(call) or (await self.batcher.submit([call]))[0]
-
-    def _answer_at_once(self, call: Call) -> Assignment | None:
-        """With no commit to share, a plain call gains nothing by waiting for others."""
+        """With no commit to share, a call gains nothing by waiting for others."""
         responder = self._responder
-        if not responder or responder.is_durable or self.batcher.waiting or call[2:] != (None, None, None):
-            return None
-        try:
-            unit_id = responder.id_of(call.id)
-        except InputError:
-            return None
-        started = time.monotonic()
-        if answer := responder.assign_one(call.features, unit_id):
-            responder.runner.latency.add(time.monotonic() - started, 1)
-        return answer
+        may_wait = not responder or responder.is_durable or self.batcher.waiting
+        answer = None if may_wait else _short_way(self._opened(), call, time.monotonic())
+        return answer or (await self.batcher.submit([call]))[0]
 
     def _answer_all(self, calls: list[Call], since: float) -> Answers:
         with self.working() as responder:
-            answers = responder.submit(Calls(calls), since).by_row()
+            is_lone = len(calls) == 1 and not responder.is_shared  # there a miss would cost a second transaction
+            lone = _short_way(responder, calls[0], since) if is_lone else None
+            answers: Answers = [lone] if lone else responder.submit(Calls(calls), since).by_row()
         self._recovered()
         return answers
 
@@ -149,3 +141,16 @@ class Experiment:
     def close(self) -> None:
         if self._responder:
             self._responder.close()
+
+
+def _short_way(responder: Responder, call: Call, arrived: float) -> Assignment | None:
+    """None for a call that needs a batch."""
+    if call.eligible is not None or call.assigned is not None or call.event is not None:
+        return None
+    try:
+        unit_id = responder.id_of(call.id)
+    except InputError:
+        return None
+    if answer := responder.assign_one(call.features, unit_id):
+        responder.runner.latency.add(time.monotonic() - arrived, 1)
+    return answer

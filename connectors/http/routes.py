@@ -15,7 +15,7 @@ from streambal.features.names import field_of, misspelling
 
 from .bodies import body_of, documented
 from .experiment import Experiment
-from .replies import Refusal, reply
+from .replies import Refusal, reply, reply_with
 from .schemas import (
     AssignReply,
     AssignRequest,
@@ -56,7 +56,8 @@ async def _answer(experiment: Experiment, call: Call, values: str) -> Assignment
 
 
 async def assign(experiment: Experiment, request: Request) -> Response:
-    return reply(await _answer(experiment, _call_for(experiment, await body_of(request, AssignRequest)), "features"))
+    call = _call_for(experiment, await body_of(request, AssignRequest))
+    return reply_with(await _answer(experiment, call, "features"))
 
 
 async def complete(experiment: Experiment, request: Request) -> Response:
@@ -94,7 +95,7 @@ def router_for(find: Callable[..., object]) -> APIRouter:
     async def look_up(experiment: Annotated[Experiment, found], id: str) -> Response:
         """The answer that an id was given."""
         if answer := experiment.lookup(id):
-            return reply(answer)
+            return reply_with(answer)
         raise Refusal(404, "this id has not been assigned", "id")
 
     @router.delete("/assignments/{id:path}", response_model=ForgetReply, responses={"4XX": {"model": ErrorReply}})

@@ -19,7 +19,6 @@ from .cluster import Topic
 from .sending import Sender
 from .state import Segment
 
-_CACHE_KIB = 48 << 10
 _ROWS_A_SEGMENT = 20  # what a message costs a restore, apart from its rows
 _SLACK, _SWEPT_AT_LEAST = 500, 10_000
 
@@ -29,7 +28,7 @@ class LocalCopy(SqliteTables):
 
     def __init__(self) -> None:
         self.connection = sqlite3.connect("", check_same_thread=False)
-        super().__init__(self.connection, _CACHE_KIB)
+        super().__init__(self.connection)
         self.checkpoint: bytes | None = None
         self.segments: dict[str, int] = {}
         self.commit_note: str | None = None  # identifies the commit that this is a copy of

@@ -95,8 +95,9 @@ def test_a_bad_table_is_named_and_assigns_nothing():
     assert assigner.status()["assigned"] == 0
 
 
-def test_ids_stay_sticky_across_large_batches_and_single_calls(tmp_path):
-    ids = [f"u{number * 7919 % 5003}" for number in range(5003)] + ["a\0b", "a\0c", "é"]
+@pytest.mark.parametrize("odd", [["a\0b", "a\0c", "é"], ['a",\n  "b', "a\\", "]"]], ids=["NUL", "JSON"])
+def test_ids_stay_sticky_across_large_batches_and_single_calls(tmp_path, odd):
+    ids = [f"u{number * 7919 % 5003}" for number in range(5003)] + odd
     with Assigner(["x"], id="id", state=tmp_path) as durable, Assigner(["x"], id="id") as temporary:
         for assigner in (durable, temporary):
             first = assigner.assign_many({"id": unit, "x": len(unit)} for unit in ids)

@@ -65,7 +65,7 @@ class PartitionRunner:
         if change:
             self.change_arms(change)
         self._sink = self._resources.enter_context(closing(partition.start(checkpoint.source, checkpoint.sink)))
-        self.commit()  # the seed must be durable before anyone sees an arm
+        self.commit(waits=not partition.transactional)  # the seed must be durable before anyone sees an arm
         if settings.block == "shadow":
             from streambal.engine.allocation import shadow  # scipy's import is for the runs that need it
 
@@ -123,8 +123,10 @@ class PartitionRunner:
         )
         uncommitted = self.records - self._committed_records
         longest = interval if uncommitted else self._partition.idle_commit_seconds
-        if commits and (now - self._committed_at >= longest or uncommitted >= settings.checkpoint_records):
-            self.commit()
+        # Waits for the last commit do not count, or a slow one would bring on the next with little in it.
+        worked = now - self._committed_at - self.store.tables.seconds_waited
+        if commits and (worked >= longest or uncommitted >= settings.checkpoint_records):
+            self.commit(waits=False)
         self._adviser.tick(now)
 
     def drain(self, *, exhausted: bool = False) -> None:
@@ -134,7 +136,7 @@ class PartitionRunner:
             self._shadow.drain()
         self._adviser.warn()
 
-    def commit(self, *, final: bool = False, exhausted: bool = False) -> None:
+    def commit(self, *, final: bool = False, exhausted: bool = False, waits: bool = True) -> None:
         """Outputs become durable first; then state and both positions commit as one."""
         if self.store.durable:
             checkpoint = self._checkpoint
@@ -146,9 +148,10 @@ class PartitionRunner:
                 checkpoint.stream = self.stream.save()
                 data = checkpoint.to_bytes()
             self.store.commit(data, checkpoint.source)
-            if final:
+            if waits:
                 self.store.settle()
         self._committed_at, self._committed_records = self._clock(), self.records
+        self.store.tables.seconds_waited = 0.0
 
     def change_arms(self, change: ArmChange) -> None:
         """A change that is not in the input, and so goes in the journal."""

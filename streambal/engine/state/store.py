@@ -29,7 +29,7 @@ class Store(Protocol):
     def commit(self, checkpoint: bytes, source: Position) -> None: ...
 
     def settle(self) -> None:
-        """Wait for a commit that was left in flight, as one whose outputs stay unseen until it ends may be."""
+        """Wait for the last commit, which may have been left in flight."""
 
     def close(self) -> None:
         """Drop whatever was not committed."""
@@ -173,7 +173,12 @@ class FolderStore(_Unshared):
         return bytes(row[0]) if row else None
 
     def commit(self, checkpoint: bytes, source: Position) -> None:
-        self.tables.flush()
+        self.tables.after_writing(lambda: self._commit(checkpoint))
+
+    def settle(self) -> None:
+        self.tables.await_writer()
+
+    def _commit(self, checkpoint: bytes) -> None:
         self._db.execute("INSERT OR REPLACE INTO checkpoint VALUES (1, ?)", (checkpoint,))
         self._db.commit()
         if not self._marked:

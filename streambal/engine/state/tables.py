@@ -3,15 +3,15 @@
 import functools
 import json
 import sqlite3
+import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import orjson
-
 from streambal.engine.records.batch import Assignment
 from streambal.engine.state.bloom import BloomFilter
+from streambal.engine.state.id_arrays import json_array
 
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS units (
@@ -21,9 +21,9 @@ CREATE INDEX IF NOT EXISTS running ON units (started) WHERE started IS NOT NULL;
 CREATE TABLE IF NOT EXISTS journal (record INTEGER, kind TEXT NOT NULL, detail TEXT NOT NULL);
 CREATE INDEX IF NOT EXISTS by_record ON journal (record);
 """
-_CACHE_KIB = 64 << 10
+_CACHE_KIB = 48 << 10
 _MOST_UNWRITTEN = 4096
-_MOST_UNWRITTEN_NEW = 400_000  # a longer sorted run touches each page of the index fewer times
+_MOST_UNWRITTEN_NEW = 300_000  # a longer sorted run touches each page of the index fewer times
 _SCANNED_FOR_EACH = 50  # unwritten ids that a look-up may go through, for each id that it wants
 _LARGE_BATCH = 1000
 
@@ -67,6 +67,7 @@ class Tables(ABC):
         self._groups: dict[Assignment, list[str]] = {}
         self._grouped = 0
         self._filter: BloomFilter | None = None
+        self.seconds_waited = 0.0  # for writes in the background
 
     def get(self, unit_id: str) -> Unit | None:
         if self._groups:
@@ -84,7 +85,7 @@ class Tables(ABC):
         for answer, own in self._groups.items() if wanted else ():
             values = answer.arm, answer.probability, answer.phase
             found |= {unit_id: Unit(unit_id, *values) for unit_id in wanted.intersection(own)}
-        stored = sorted(wanted.difference(found))
+        stored = list(wanted.difference(found))
         return found | {row[0]: Unit(*row) for row in self._select(stored)} if stored else found
 
     def put_one(self, unit: Unit) -> None:
@@ -152,39 +153,53 @@ class Tables(ABC):
 class SqliteTables(Tables):
     """Writes join the connection's open transaction. Without a connection it uses a temporary file."""
 
-    def __init__(self, connection: sqlite3.Connection | None = None, cache_kib: int = _CACHE_KIB) -> None:
+    def __init__(self, connection: sqlite3.Connection | None = None) -> None:
         super().__init__()
         if connection is None:
             connection = sqlite3.connect("", check_same_thread=False)
             connection.execute("PRAGMA journal_mode = OFF")
         self._db = connection
-        self._db.executescript(f"PRAGMA cache_size = -{cache_kib}; {_SCHEMA}")
+        self._db.executescript(f"PRAGMA cache_size = -{_CACHE_KIB}; {_SCHEMA}")
         self._run = self._db.cursor().execute
         self._writer: ThreadPoolExecutor | None = None
         self._writing: Future[None] | None = None
 
     def flush(self) -> None:
         self._write_behind()
-        self._await_writer()
+        self.await_writer()
+
+    def after_writing(self, action: Callable[[], None]) -> None:
+        """Write what waits, and then do this. If that is much, both go on in the background."""
+        self._write_behind()
+        if not (self._writer and (writing := self._writing)):
+            action()
+            return
+
+        def finish() -> None:
+            writing.result()
+            action()
+
+        self._writing = self._writer.submit(finish)
 
     def _can_filter(self) -> bool:
-        self._await_writer()
+        self.await_writer()
         return not self._run("SELECT 1 FROM units LIMIT 1").fetchone()
 
-    def _await_writer(self) -> None:
+    def await_writer(self) -> None:
         if writing := self._writing:
-            self._writing = None
+            self._writing, started = None, time.monotonic()
             writing.result()
+            self.seconds_waited += time.monotonic() - started
 
     def _select_one(self, unit_id: str) -> Unit | None:
         if self._writing:
-            self._await_writer()
+            self.await_writer()
         row = self._run("SELECT * FROM units WHERE id = ?", (unit_id,)).fetchone()
         return Unit(*row) if row else None
 
     def _select(self, ids: list[str]) -> Iterable[Sequence[Any]]:
-        self._await_writer()
-        if (array := _json_array(ids)) is None:
+        self.await_writer()
+        if (array := json_array(ids)) is None:
             return filter(None, map(self._select_one, ids))
         return self._db.execute("SELECT units.* FROM json_each(?) CROSS JOIN units ON units.id = value", (array,))
 
@@ -192,7 +207,7 @@ class SqliteTables(Tables):
         return self._db.execute("SELECT * FROM units WHERE started <= ? ORDER BY started, id LIMIT 1000", (moment,))
 
     def _write(self, units: list[Unit], groups: list[Group]) -> None:
-        self._await_writer()
+        self.await_writer()
         if sum(len(ids) for _, ids in groups) < _LARGE_BATCH:
             self.insert(units, groups)
         else:  # SQLite frees the interpreter, so this overlaps with writing the output and reading on
@@ -203,10 +218,9 @@ class SqliteTables(Tables):
         rows = list(units)
         for answer, ids in groups:
             values = answer.arm, answer.probability, answer.phase
-            if (array := _json_array(sorted(ids))) is None:
+            if (array := json_array(ids)) is None:
                 rows += [Unit(unit_id, *values) for unit_id in ids]
                 continue
-            # One statement for them all, and in the index's order, which touches each page once.
             self._db.execute(
                 "INSERT OR REPLACE INTO units SELECT value, ?, ?, ?, NULL, NULL FROM json_each(?)", (*values, array)
             )
@@ -217,11 +231,11 @@ class SqliteTables(Tables):
         self._run("DELETE FROM units WHERE id = ?", (unit_id,))
 
     def note(self, entry: Entry) -> None:
-        self._await_writer()
+        self.await_writer()
         self._db.execute("INSERT INTO journal VALUES (?, ?, ?)", (entry.record, entry.kind, json.dumps(entry.detail)))
 
     def journal(self, after: int = -1) -> Iterator[Entry]:
-        self._await_writer()
+        self.await_writer()
         query = "SELECT * FROM journal WHERE record > ? ORDER BY record, rowid"
         return (Entry(record, kind, json.loads(detail)) for record, kind, detail in self._db.execute(query, (after,)))
 
@@ -245,16 +259,10 @@ class SqliteTables(Tables):
         return self._run("SELECT * FROM units WHERE id > ? ORDER BY id LIMIT ?", (unit_id, most)).fetchall()
 
     def drop_unwritten(self) -> None:
-        self._await_writer()
+        self.await_writer()
         super().drop_unwritten()
 
     def close(self) -> None:
         if self._writer:
             self._writer.shutdown()
         self._db.close()
-
-
-def _json_array(ids: list[str]) -> str | None:
-    """None if an id holds a NUL, at which SQLite's JSON would cut it."""
-    text = orjson.dumps(ids)
-    return None if b"\\u0000" in text else text.decode()
