@@ -7,7 +7,7 @@ import time
 from contextlib import closing, suppress
 
 from .background import Task
-from .clients.protocol import BrokerError, TryAgain
+from .clients.protocol import BrokerError, Step, TryAgain
 from .cluster import Cluster
 
 _LONGEST_UNSETTLED = 30.0
@@ -24,24 +24,33 @@ class Membership:
     def __init__(self, cluster: Cluster, topic: str) -> None:
         self.owned: frozenset[int] = frozenset()
         self.has_joined = False
+        self.regained: set[int] = set()  # lost and then given back; the source takes them out
         self._held: set[int] = set()
+        self._lost: set[int] = set()
         self._settle_by = math.inf
         self._leaving = threading.Event()
         self._member = cluster.client.member(topic, self._rebalance)
         self._task = Task(self._keep_up)
 
-    def _rebalance(self, lost: set[int], gained: set[int], is_over: bool) -> None:
-        self._held = self._held - lost | gained
-        if is_over:
-            self.owned, self.has_joined, self._settle_by = frozenset(self._held), True, math.inf
+    def _rebalance(self, step: Step, partitions: set[int]) -> None:
+        self._held = self._held | partitions if step == "assigned" else self._held - partitions
+        if step == "lost":
+            self._lost |= partitions
+        if step in ("assigned", "moved"):
+            self._settle()
         else:
             self._settle_by = min(self._settle_by, time.monotonic() + _LONGEST_UNSETTLED)
+
+    def _settle(self) -> None:
+        self.regained.update(self._lost & self._held)
+        self._lost.clear()
+        self.owned, self.has_joined, self._settle_by = frozenset(self._held), True, math.inf
 
     def _keep_up(self) -> None:
         with closing(self._member):
             while not self._leaving.is_set():
                 if time.monotonic() > self._settle_by:  # cut off from the group, it must not go on fencing others
-                    self._rebalance(set(), set(), True)
+                    self._settle()
                 try:
                     self._member.poll(0.1)
                 except TryAgain as error:

@@ -81,6 +81,10 @@ class KafkaSource(Source):
             try:
                 if number in self._overtaken and time.monotonic() > self._paused_until[number]:
                     raise TryAgain("its next offset is no longer there")
+                if number in self._membership.regained:
+                    self._membership.regained.discard(number)
+                    if partition.next_offset is not None:
+                        raise TryAgain("this instance was out of the group, and another may have had the partition")
                 if partition.advance():
                     self._assigned = None
                     yield Granted(partition)

@@ -138,13 +138,20 @@ def test_an_added_partition_is_taken_up_although_the_rebalance_outlasts_a_poll(b
 def test_a_restarting_broker_is_waited_for(own_broker, client):
     topics, records = Topics(own_broker.address), people(400)
     topics.send(encoded(records[:200]))
+
+    def commits():
+        return len(topics.read(f"{topics.group}-{topics.input}-state"))
+
     with background(*COMMAND, *topics.arguments("--columns", COLUMNS, "--kafka-timeout", 3, "--quiet")) as process:
-        wait_until(lambda: topics.consumed() == 200)
+        wait_until(lambda: len(topics.read()) == 200)
         own_broker.close()
         time.sleep(1)
         own_broker.start()
+        # noida-db forgets its producers, and would never end a transaction that the old one began.
+        before = commits()
+        wait_until(lambda: commits() > before)
         topics.send(encoded(records[200:]))
-        wait_until(lambda: topics.consumed() >= 400)
+        wait_until(lambda: len(topics.read()) >= 400)
         assert process.poll() is None
     assert [arm for _, arm in answers(topics.read())] == [
         answer.arm for answer in Assigner(COLUMNS.split(","), seed=1).assign_many(records)

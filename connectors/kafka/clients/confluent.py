@@ -238,13 +238,13 @@ class _Member:
         def assigned(_: Any, places: list[Any]) -> None:
             (consumer.incremental_assign if is_cooperative else consumer.assign)(places)
             consumer.pause(places)
-            on_rebalance(set(), numbers(places), True)
+            on_rebalance("assigned", numbers(places))
 
         def revoked(_: Any, places: list[Any]) -> None:
-            on_rebalance(numbers(places), set(), is_cooperative)
+            on_rebalance("moved" if is_cooperative else "revoked", numbers(places))
 
         def lost(_: Any, places: list[Any]) -> None:
-            on_rebalance(numbers(places), set(), False)
+            on_rebalance("lost", numbers(places))
 
         self._consumer = consumer
         consumer.subscribe([topic], on_assign=assigned, on_revoke=revoked, on_lost=lost)

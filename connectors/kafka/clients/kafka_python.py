@@ -209,18 +209,18 @@ class _Member(ConsumerRebalanceListener):  # type: ignore[misc]
         consumer.subscribe([topic], listener=self)
 
     def on_partitions_revoked(self, revoked: Any) -> None:
-        self._on_rebalance({place.partition for place in revoked}, set(), False)
+        self._on_rebalance("revoked", {place.partition for place in revoked})
         # kafka-python 3.0.13 forgets a rebalance that new metadata began, if a poll times out in the middle of it,
         # and then waits for ever with no partitions. This flag stays up until the rebalance ends.
         self._consumer._coordinator.request_rejoin()
 
     def on_partitions_lost(self, lost: Any) -> None:
-        self._on_rebalance({place.partition for place in lost}, set(), False)
+        self._on_rebalance("lost", {place.partition for place in lost})
         self._consumer._coordinator.request_rejoin()
 
     def on_partitions_assigned(self, assigned: Any) -> None:
         self._consumer.pause(*assigned)
-        self._on_rebalance(set(), {place.partition for place in assigned}, True)
+        self._on_rebalance("assigned", {place.partition for place in assigned})
 
     def poll(self, timeout: float) -> None:
         with _translated():

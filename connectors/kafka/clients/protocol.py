@@ -1,7 +1,7 @@
 """What the connector asks of a Kafka client. Each raises these errors and none of its own."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from streambal.errors import StreambalError
 
@@ -78,8 +78,10 @@ class Member(Protocol):
     def close(self) -> None: ...
 
 
-# A member reports the partitions that it gives up and those that it gets, and whether the rebalance is then over.
-OnRebalance = Callable[[set[int], set[int], bool], None]
+# A member reports each step of a rebalance, with its partitions. "revoked" ones may come straight back, "moved" ones
+# have gone to another member, and "lost" ones went with the member's place in the group.
+Step = Literal["assigned", "revoked", "moved", "lost"]
+OnRebalance = Callable[[Step, set[int]], None]
 
 
 class Producer(Protocol):
