@@ -8,6 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+# Without this a clone would compile its source at every start, while an installed peer would not.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
 
 def timings(*contenders, repeats):
     """Seconds, with a row for each round. The contenders take turns, so that all see the same machine."""

@@ -1,5 +1,6 @@
 """A column of dates or units beside a plain one; and, given another release's Python, a clean file beside it."""
 
+import functools
 import subprocess
 import sys
 import tempfile
@@ -8,9 +9,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import best_seconds, table
+from benchmarks.common import best_seconds, table, timings
 from benchmarks.files import COLUMNS, FORMATS, afresh, numbers
-from tests.running import run_file
+from tests.running import COLUMNS as MIXED
+from tests.running import people, run_file
 
 ROWS = 1_000_000
 
@@ -38,23 +40,23 @@ def one_column(folder):
     table("A million rows of one column, start-up aside", ["column", "seconds", "of the plain rate"], rows)
 
 
-def clean_file(folder, other):
-    FORMATS["csv"][1](numbers(), folder / "in.csv")
-    flags = ["-m", "streambal", "run", "in.csv", "--columns", COLUMNS, "-o", "out/o.csv", "--quiet"]
-    runs = [
-        lambda python=python: subprocess.run([python, *flags], check=True, cwd=folder)
-        for python in (sys.executable, other)
-    ]
-    ours, theirs = best_seconds(*(afresh(folder, run) for run in runs), repeats=7)
-    table(
-        "A clean million rows of 16 columns",
-        ["this release, s", "the other, s", "ratio"],
-        [[ours, theirs, ours / theirs]],
-    )
+def clean_files(folder, other):
+    FORMATS["csv"][1](numbers(), folder / "decimals.csv")
+    pd.DataFrame(people(ROWS)).to_csv(folder / "mixed.csv", index=False)
+    rows = []
+    for name, columns in (("decimals", COLUMNS), ("mixed", MIXED)):
+        flags = ["-m", "streambal", "run", f"{name}.csv", "--columns", columns, "-o", "out/o.csv", "--quiet"]
+        runs = [
+            functools.partial(subprocess.run, [python, *flags], check=True, cwd=folder)
+            for python in (sys.executable, other)
+        ]
+        ours, theirs = timings(*(afresh(folder, run) for run in runs), repeats=21)[1:].T
+        rows.append([name, np.median(ours), np.median(theirs), np.median(ours / theirs)])
+    table("A clean million rows, start-up included", ["columns", "this release, s", "the other, s", "ratio"], rows)
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
         one_column(Path(name))
         for other in sys.argv[1:]:
-            clean_file(Path(name), other)
+            clean_files(Path(name), other)

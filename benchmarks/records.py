@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import uuid
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 from bwd import BWD
 
-from benchmarks.common import best_seconds, table, timings
+from benchmarks.common import best_seconds, peak_megabytes, table, timings
 from benchmarks.files import afresh
 from streambal import Assigner
 from tests.running import COLUMNS, COMMAND, people
@@ -52,11 +53,14 @@ def single_calls():
     table("Four mixed columns, no state", ["call", "µs", "times bwd's"], rows)
 
 
+def uuids(seed):
+    rows = np.random.default_rng(seed).integers(256, size=(ROWS, 16), dtype="u1")
+    return [str(uuid.UUID(bytes=bytes(row))) for row in rows]
+
+
 def million_rows(folder):
     frame, source = pd.DataFrame(people(ROWS)), folder / "in.csv"
-    frame["uuid"] = [
-        str(uuid.UUID(bytes=bytes(row))) for row in np.random.default_rng(0).integers(256, size=(ROWS, 16), dtype="u1")
-    ]
+    frame["uuid"] = uuids(0)
     frame.to_csv(source, index=False)
 
     def run(*flags):
@@ -70,9 +74,16 @@ def million_rows(folder):
         "with --id and --state, random UUIDs": run("--id", "uuid", *state),
         "assign_table, pandas": lambda: Assigner(COLUMNS).assign_table(frame),
     }
-    seconds = np.median(timings(*contenders.values(), repeats=3)[1:], axis=0).tolist()
+    seconds = np.median(timings(*contenders.values(), repeats=7)[1:], axis=0).tolist()
     rows = [[name, each, each / seconds[0]] for name, each in zip(contenders, seconds, strict=True)]
     table("A million rows", ["run", "seconds", "ratio"], rows)
+
+    for seed in range(1, 5):
+        frame.assign(uuid=uuids(seed)).to_csv(source, index=False, header=False, mode="a")
+    flags = "--id", "uuid", "--state", folder / "five", "-o", folder / "five.csv", "--quiet"
+    started = time.perf_counter()
+    memory = peak_megabytes(*COMMAND, "run", source, "--columns", COLUMNS, *flags)
+    table("Five million random UUIDs, with state", ["seconds", "peak MB"], [[time.perf_counter() - started, memory]])
 
 
 def first_run(folder, *others):
