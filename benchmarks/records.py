@@ -92,10 +92,14 @@ def first_run(folder, *others):
     def cold(python):
         command = [python, "-m", "streambal", "run", EXAMPLE, "--columns", "age,country,plan,spend", "--quiet"]
         return lambda: subprocess.run(
-            command, check=True, capture_output=True, env=os.environ | {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder)}
+            command,
+            check=True,
+            capture_output=True,
+            cwd=folder,
+            env=os.environ | {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder)},
         )
 
-    seconds = best_seconds(*map(cold, [sys.executable, *others]), repeats=1)
+    seconds = best_seconds(*map(cold, [sys.executable, *others]), repeats=2)
     rows = [[name, each, seconds[0] / each] for name, each in zip(["this release", *others], seconds, strict=True)]
     table("A first run, with an empty cache", ["release", "seconds", "this one's ratio"], rows)
 

@@ -1,6 +1,7 @@
 """How kernels are compiled: the one place for numba's flags and its cache."""
 
 import functools
+import gc
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -132,16 +133,22 @@ def _digest(folder: Path) -> int:
     return zlib.crc32(b"".join(text for text in sources if b"streambal.jit" in text or b"streambal.online" in text))
 
 
-def on_first_compile(notify: Callable[[], None]) -> None:
-    """Call `notify` once, if some kernel turns out not to be in the cache."""
+def around_compiles(notify: Callable[[], None]) -> None:
+    """Call `notify` once, if some kernel turns out not to be in the cache, and pause the collector in each compile."""
     pending = [notify]
 
     class Listener(event.Listener):  # type: ignore[misc]
+        depth = 0  # a kernel compiles what it calls
+
         def on_start(self, _: Any) -> None:
+            self.depth += 1
+            gc.disable()  # it would take a twentieth of the time, and find little
             if pending:
                 pending.pop()()
 
         def on_end(self, _: Any) -> None:
-            """Only the start matters."""
+            self.depth -= 1
+            if not self.depth:
+                gc.enable()
 
     event.register("numba:compile", Listener())

@@ -56,9 +56,9 @@ def collector_paused() -> Iterator[None]:
 
 
 def announce_compiling() -> None:
-    from streambal.jit import on_first_compile
+    from streambal.jit import around_compiles
 
-    on_first_compile(lambda: _log.info("Compiling kernels for this machine; later runs start at once."))
+    around_compiles(lambda: _log.info("Compiling kernels for this machine; later runs start at once."))
 
 
 def stop_on_signal(stop: Callable[[], None]) -> None:

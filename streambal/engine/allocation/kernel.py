@@ -38,7 +38,7 @@ def allocation_kernel(policy: Policy) -> Step:
         """
         dim, stratified = features.shape[1], len(strata) > 0
         shares, count = simd.shift(simd.address(coin), ledger.SHARES), int(coin[ledger.ARMS])
-        # In three passes, since the processor overlaps the rows of a short loop and not those of a long one.
+        # In passes, since the processor overlaps the rows of a short loop and not those of a long one.
         done = 0
         while done < len(arms):
             row = rows.row_at((vectors,), done)
@@ -50,11 +50,14 @@ def allocation_kernel(policy: Policy) -> Step:
             row = rows.row_at((vectors,), i)
             own_gaps = simd.shift(simd.address(gaps), strata[i] * gaps.shape[1] if stratified else 0)
             arms[i] = choose_arm(simd.address(walk), row, rows.square(row), (own_gaps, stratified))
-        for i in range(done):
-            tossed = rng.weighted_coin(shares, count, rng.uniform(rng.draw(np.uint64(coin_key), first_item + i)))
-            ledger.record(simd.address(user), rows.row_at((features,), i), arms[i])
-            ledger.record(simd.address(live), rows.row_at((vectors,), i), arms[i])
-            ledger.record(simd.address(coin), rows.row_at((vectors,), i), tossed)
+        for which in range(3):  # one copy of the ledger's code, for a shorter compile
+            book = simd.address(user if which == 0 else live if which == 1 else coin)
+            items = vectors if which else features
+            for i in range(done):
+                arm = arms[i]
+                if which == 2:
+                    arm = rng.weighted_coin(shares, count, rng.uniform(rng.draw(np.uint64(coin_key), first_item + i)))
+                ledger.record(book, rows.row_at((items,), i), arm)
         return done
 
     return allocate_rows

@@ -21,9 +21,9 @@ CREATE INDEX IF NOT EXISTS running ON units (started) WHERE started IS NOT NULL;
 CREATE TABLE IF NOT EXISTS journal (record INTEGER, kind TEXT NOT NULL, detail TEXT NOT NULL);
 CREATE INDEX IF NOT EXISTS by_record ON journal (record);
 """
-_CACHE_KIB = 48 << 10
+_CACHE_KIB = 32 << 10
 _MOST_UNWRITTEN = 4096
-_MOST_UNWRITTEN_NEW = 300_000  # a longer sorted run touches each page of the index fewer times
+_MOST_UNWRITTEN_NEW = 250_000  # a longer sorted run touches each page of the index fewer times
 _SCANNED_FOR_EACH = 50  # unwritten ids that a look-up may go through, for each id that it wants
 _LARGE_BATCH = 1000
 
